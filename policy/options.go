@@ -2,6 +2,9 @@ package policy
 
 import "net/netip"
 
+// MaxPathsPerPolicy bounds the work of one selection.
+const MaxPathsPerPolicy = 256
+
 // Limits bound the RIB. A field of 0 takes its default.
 type Limits struct {
 	// Policies, Paths and Lists count all sources together.
@@ -42,6 +45,8 @@ type Options struct {
 	// PreferInstalled keeps the active path against a rival of the same
 	// preference and origin (RFC 9256 section 2.9).
 	PreferInstalled bool
+	// Probe has [RIB.Publish] name the lists whose liveness matters.
+	Probe bool
 	// BindingLabels and BindingSIDs are where binding SIDs are allocated from.
 	BindingLabels LabelRange
 	BindingSIDs   netip.Prefix

@@ -70,7 +70,7 @@ type PolicyState struct {
 // ListSelector names one list the way an operator does.
 type ListSelector struct {
 	Policy Key
-	// Path is a candidate path's name, or its [Ref.PathID].
+	// Path is any word that [CandidatePath.IsCalled] accepts.
 	Path string
 	ID   uint32
 }

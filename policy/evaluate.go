@@ -1,0 +1,117 @@
+package policy
+
+import "slices"
+
+// Outcome is what changed for the RIB's observers since the last [RIB.Publish].
+type Outcome struct {
+	// Paths were put, deleted, or have another state. [RIB.State] tells which.
+	Paths []Ref
+	// Probes are new or changed; StoppedProbes are no longer wanted, and are
+	// to be applied first.
+	Probes        []Probe
+	StoppedProbes []ListKey
+	// Bindings were taken or released, in order.
+	Bindings []BindingHolder
+}
+
+type pendingOutcome struct {
+	evaluated []*entry
+	deleted   []Ref
+	unused    []Segment
+	probes    map[ListKey]*Probe // nil stops one
+	bindings  []BindingHolder
+}
+
+// Evaluate judges the policies and routes that changes have touched, and
+// returns what the dataplane must alter.
+func (r *RIB) Evaluate() Changes {
+	var changes Changes
+	dirty := r.dirty
+	r.dirty = nil
+	// Constituents come before the composites that flatten them.
+	for _, composite := range []bool{false, true} {
+		for _, e := range dirty {
+			if e.hasComposite() == composite {
+				r.evaluatePolicy(e, &changes)
+			}
+		}
+	}
+	r.evaluateRoutes(&changes)
+	return changes
+}
+
+func (r *RIB) evaluatePolicy(e *entry, changes *Changes) {
+	probed := e.probes
+	e.probes = nil
+	forwarding := r.selectPath(e)
+	r.noteProbes(e, probed)
+
+	installed := e.active != nil
+	switch {
+	case installed && (!e.installed || e.resend || !forwarding.equal(e.forwarding)):
+		changes.Set = append(changes.Set, forwarding)
+		e.forwarding = forwarding
+	case !installed && e.installed:
+		changes.Remove = append(changes.Remove, e.key)
+		e.forwarding = forwarding
+	}
+	if installed != e.installed {
+		r.steering.policyChanged(e.key, installed)
+	}
+	e.installed, e.dirty, e.resend = installed, false, false
+	if !e.unpublished {
+		e.unpublished = true
+		r.pending.evaluated = append(r.pending.evaluated, e)
+	}
+}
+
+// Publish returns what observers must learn. Call it once the changes of the
+// last [RIB.Evaluate] are applied: a state that came and went between two
+// calls, such as an install that failed, is never seen.
+func (r *RIB) Publish() Outcome {
+	pending := r.pending
+	r.pending = pendingOutcome{}
+	outcome := Outcome{Bindings: pending.bindings}
+	for _, ref := range pending.deleted {
+		if r.find(ref) == nil {
+			outcome.Paths = append(outcome.Paths, ref)
+		}
+	}
+	for _, e := range pending.evaluated {
+		e.unpublished = false
+		if len(e.paths) == 0 && !e.dirty {
+			delete(r.policies, e.key)
+			delete(r.troubled, e.key)
+		}
+		for _, p := range e.paths {
+			if !p.state.equal(&p.published) {
+				outcome.Paths = append(outcome.Paths, p.current.Ref)
+			}
+			p.published = p.state
+		}
+	}
+	for key, probe := range pending.probes {
+		if probe == nil {
+			outcome.StoppedProbes = append(outcome.StoppedProbes, key)
+		} else {
+			outcome.Probes = append(outcome.Probes, *probe)
+		}
+	}
+	r.untrackUnused(pending.unused)
+	return outcome
+}
+
+func (f Forwarding) equal(other Forwarding) bool {
+	// A member's key stands for its segments.
+	sameMember := func(a, b Member) bool {
+		return a.Key == b.Key && a.Class == b.Class && a.Weight == b.Weight && a.ENLP == b.ENLP
+	}
+	return f.Drop == other.Drop && slices.Equal(f.BindingSIDs, other.BindingSIDs) &&
+		slices.EqualFunc(f.Members, other.Members, sameMember)
+}
+
+func (s *PathState) equal(other *PathState) bool {
+	return s.Path == other.Path && s.Base == other.Base && s.Valid == other.Valid && s.Active == other.Active &&
+		s.Dropping == other.Dropping && s.Reason == other.Reason && s.BindingFault == other.BindingFault &&
+		slices.Equal(s.Lists, other.Lists) && slices.Equal(s.Bindings, other.Bindings)
+}

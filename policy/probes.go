@@ -1,0 +1,63 @@
+package policy
+
+import "slices"
+
+func probeFor(p *path, index int, setting ListSetting) Probe {
+	list := &p.current.Lists[index]
+	probe := Probe{Key: p.keys[index], Path: p.current.Ref, ID: list.ID, Segments: list.Segments}
+	probe.Reverse = wayBack(list, p.current.Lists)
+	if back := setting.ReverseSegments; probe.Reverse == nil && len(back) > 0 && back[0].plane == list.Segments[0].plane {
+		probe.Reverse = back
+	}
+	return probe
+}
+
+// wayBack finds the reverse list that a loopback probe returns on: an opposite
+// of the list or, as RFC 10067 makes the mapping optional, a sole unmapped one.
+func wayBack(list *List, lists []List) []Segment {
+	var unmapped [][]Segment
+	for i := range lists {
+		back := &lists[i]
+		if back.Role != Reverse || shapeFault(back) != "" || back.Segments[0].plane != list.Segments[0].plane {
+			continue
+		}
+		if slices.ContainsFunc(list.Opposites, func(o Opposite) bool { return o.ID == back.ID }) {
+			return back.Segments
+		}
+		if len(back.Opposites) == 0 {
+			unmapped = append(unmapped, back.Segments)
+		}
+	}
+	if len(list.Opposites) == 0 && len(unmapped) == 1 {
+		return unmapped[0]
+	}
+	return nil
+}
+
+func isProbeOf(list ListKey) func(Probe) bool {
+	return func(probe Probe) bool { return probe.Key == list }
+}
+
+// noteProbes records how a policy's probes differ from those before.
+func (r *RIB) noteProbes(e *entry, before []Probe) {
+	if len(before)+len(e.probes) == 0 {
+		return
+	}
+	if r.pending.probes == nil {
+		r.pending.probes = map[ListKey]*Probe{}
+	}
+	previous := make(map[ListKey][]Segment, len(before))
+	for _, probe := range before {
+		previous[probe.Key] = probe.Reverse
+	}
+	for i, probe := range e.probes {
+		if reverse, known := previous[probe.Key]; !known || !slices.Equal(reverse, probe.Reverse) {
+			r.pending.probes[probe.Key] = &e.probes[i]
+		}
+		delete(previous, probe.Key)
+	}
+	for key := range previous {
+		r.pending.probes[key] = nil
+		delete(e.dead, key)
+	}
+}

@@ -1,0 +1,270 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+)
+
+// Errors that a source may have to tell apart; they come wrapped in detail.
+var (
+	ErrLimit       = errors.New("limit reached")
+	ErrUnknownPath = errors.New("no such candidate path")
+)
+
+// RIB holds candidate paths and steering, and decides what forwards.
+type RIB struct {
+	network  Network
+	options  Options
+	policies map[Key]*entry
+	paths    int
+	lists    int
+
+	firstSIDs map[Segment]*firstSID
+	// parents maps a constituent, present or not, to the policies that name it.
+	parents  map[Key]users
+	settings map[Key]map[ListSelector]ListSetting
+	bindings bindingTable
+	steering steeringTable
+
+	dirty    []*entry
+	troubled map[Key]struct{}
+	pending  pendingOutcome
+}
+
+// entry is one policy. It outlives its last path until that is published.
+type entry struct {
+	key   Key
+	paths []*path
+	// active is the installed path, which may be dropping.
+	active     *path
+	forwarding Forwarding
+	installed  bool
+	// resend is set when the dataplane may hold something other than forwarding.
+	resend bool
+
+	dead       map[ListKey]string
+	failed     map[ListKey]string
+	dropFailed bool
+	probes     []Probe
+
+	dirty, unpublished bool
+}
+
+type path struct {
+	base, current *CandidatePath
+	keys          []ListKey
+	failure       string
+	state         PathState
+	published     PathState
+}
+
+// New returns an empty RIB that asks network what can be forwarded.
+func New(network Network, options Options) *RIB {
+	options.Limits = options.Limits.WithDefaults()
+	return &RIB{
+		network:   network,
+		options:   options,
+		policies:  map[Key]*entry{},
+		firstSIDs: map[Segment]*firstSID{},
+		parents:   map[Key]users{},
+		settings:  map[Key]map[ListSelector]ListSetting{},
+		bindings:  newBindingTable(),
+		steering:  newSteeringTable(),
+		troubled:  map[Key]struct{}{},
+	}
+}
+
+// SetOptions changes the options and has every policy judged again. Lower
+// limits refuse growth but remove nothing.
+func (r *RIB) SetOptions(options Options) {
+	options.Limits = options.Limits.WithDefaults()
+	r.options = options
+	for _, key := range r.Keys() {
+		r.settleBindings(key)
+		r.markDirty(key)
+	}
+}
+
+// Put adds a candidate path or replaces the one with its Ref. An override
+// stays in force. On [ErrLimit] nothing changes.
+func (r *RIB) Put(candidate *CandidatePath) error {
+	p := r.find(candidate.Ref)
+	if p != nil && p.current != p.base {
+		p.base = candidate
+		r.markDirty(candidate.Policy)
+		return nil
+	}
+	if err := r.CheckRoom(candidate); err != nil {
+		return err
+	}
+	if p == nil {
+		p = r.addPath(candidate.Policy)
+	}
+	p.base = candidate
+	r.replace(p, candidate)
+	return nil
+}
+
+// Override lays a PCE's version over a path that was put by another source,
+// until [RIB.Revert] or [RIB.Delete].
+func (r *RIB) Override(candidate *CandidatePath) error {
+	p := r.find(candidate.Ref)
+	if p == nil {
+		return ErrUnknownPath
+	}
+	if err := r.CheckRoom(candidate); err != nil {
+		return err
+	}
+	r.replace(p, candidate)
+	return nil
+}
+
+// Revert puts a path's own version back in force.
+func (r *RIB) Revert(ref Ref) {
+	if p := r.find(ref); p != nil && p.current != p.base {
+		r.replace(p, p.base)
+	}
+}
+
+// Delete removes a candidate path, if it is there.
+func (r *RIB) Delete(ref Ref) {
+	p := r.find(ref)
+	if p == nil {
+		return
+	}
+	e := r.policies[ref.Policy]
+	r.index(p.current, -1)
+	e.paths = slices.DeleteFunc(e.paths, func(other *path) bool { return other == p })
+	r.paths--
+	r.pending.deleted = append(r.pending.deleted, ref)
+	r.settleBindings(ref.Policy)
+	r.markDirty(ref.Policy)
+}
+
+// Path returns the candidate path in force, even before it is evaluated, or nil.
+func (r *RIB) Path(ref Ref) *CandidatePath {
+	if p := r.find(ref); p != nil {
+		return p.current
+	}
+	return nil
+}
+
+// State returns the outcome of the last evaluation for a path.
+func (r *RIB) State(ref Ref) (PathState, bool) {
+	if p := r.find(ref); p != nil && p.state.Path != nil {
+		return p.state, true
+	}
+	return PathState{}, false
+}
+
+// Policy returns the outcome of the last evaluation for a policy.
+func (r *RIB) Policy(key Key) (PolicyState, bool) {
+	e := r.policies[key]
+	if e == nil {
+		return PolicyState{}, false
+	}
+	state := PolicyState{Key: key, Up: e.forwards(), Forwarding: e.forwarding}
+	for _, p := range e.paths {
+		if p.state.Path != nil {
+			state.Paths = append(state.Paths, p.state)
+		}
+	}
+	switch {
+	case e.forwarding.Drop:
+		state.Reason = "no valid candidate path; dropping its traffic (drop-upon-invalid)"
+	case !state.Up:
+		state.Reason = "no valid candidate path"
+	}
+	return state, len(state.Paths) > 0
+}
+
+// Keys lists the policies in order.
+func (r *RIB) Keys() []Key {
+	return slices.SortedFunc(maps.Keys(r.policies), Key.Compare)
+}
+
+// Usage counts what the limits bound; Members is left 0.
+func (r *RIB) Usage() Limits {
+	return Limits{Policies: len(r.policies), Paths: r.paths, Lists: r.lists, Routes: len(r.steering.routes)}
+}
+
+// CheckRoom returns [ErrLimit] if putting the path would pass a limit.
+func (r *RIB) CheckRoom(candidate *CandidatePath) error {
+	limits := r.options.Limits
+	growth := len(candidate.Lists)
+	e, p := r.policies[candidate.Policy], r.find(candidate.Ref)
+	switch {
+	case p != nil:
+		growth -= len(p.current.Lists)
+	case e == nil && len(r.policies) >= limits.Policies:
+		return fmt.Errorf("%w: %d policies", ErrLimit, limits.Policies)
+	case e != nil && len(e.paths) >= MaxPathsPerPolicy:
+		return fmt.Errorf("%w: %d candidate paths in one policy", ErrLimit, MaxPathsPerPolicy)
+	case r.paths >= limits.Paths:
+		return fmt.Errorf("%w: %d candidate paths", ErrLimit, limits.Paths)
+	}
+	if growth > 0 && r.lists+growth > limits.Lists {
+		return fmt.Errorf("%w: %d segment lists", ErrLimit, limits.Lists)
+	}
+	return nil
+}
+
+func (r *RIB) find(ref Ref) *path {
+	if e := r.policies[ref.Policy]; e != nil {
+		for _, p := range e.paths {
+			if p.current.Ref == ref {
+				return p
+			}
+		}
+	}
+	return nil
+}
+
+func (r *RIB) addPath(key Key) *path {
+	e := r.policies[key]
+	if e == nil {
+		e = &entry{key: key}
+		r.policies[key] = e
+	}
+	p := &path{}
+	e.paths = append(e.paths, p)
+	r.paths++
+	return p
+}
+
+// replace puts candidate in force. It is indexed before its predecessor is
+// dropped, so that a first SID which both use stays tracked.
+func (r *RIB) replace(p *path, candidate *CandidatePath) {
+	r.index(candidate, +1)
+	if p.current != nil {
+		r.index(p.current, -1)
+	}
+	p.current, p.keys, p.failure = candidate, listKeys(candidate), ""
+	p.published = PathState{}
+	r.settleBindings(candidate.Policy)
+	r.markDirty(candidate.Policy)
+}
+
+// markDirty queues a policy and the composites that name it. One level is
+// enough, because a composite cannot be a constituent.
+func (r *RIB) markDirty(key Key) {
+	r.queue(key)
+	for parent := range r.parents[key] {
+		r.queue(parent)
+	}
+}
+
+func (r *RIB) queue(key Key) {
+	if e := r.policies[key]; e != nil && !e.dirty {
+		e.dirty = true
+		r.dirty = append(r.dirty, e)
+	}
+}
+
+func (e *entry) forwards() bool { return len(e.forwarding.Members) > 0 }
+
+func (e *entry) hasComposite() bool {
+	return slices.ContainsFunc(e.paths, func(p *path) bool { return p.current.IsComposite() })
+}

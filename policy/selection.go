@@ -1,0 +1,77 @@
+package policy
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"slices"
+)
+
+// rank applies RFC 9256 section 2.9: it is negative when a beats b, and names
+// the rule that decided. installed is nil unless the installed path is preferred.
+func rank(a, b, installed *path) (order int, rule string) {
+	x, y := a.current, b.current
+	if order := cmp.Compare(y.Preference, x.Preference); order != 0 {
+		return order, "has a higher preference"
+	}
+	if order := cmp.Compare(y.Origin, x.Origin); order != 0 {
+		return order, "has a higher protocol-origin"
+	}
+	switch installed {
+	case a:
+		return -1, "is installed already"
+	case b:
+		return +1, "is installed already"
+	}
+	xAddress, yAddress := x.originator(), y.originator()
+	if order := cmp.Or(cmp.Compare(x.ASN, y.ASN), bytes.Compare(xAddress[:], yAddress[:])); order != 0 {
+		return order, "has a lower originator"
+	}
+	return cmp.Compare(y.Discriminator, x.Discriminator), "has a higher discriminator"
+}
+
+// selectPath judges every path of a policy and returns what it must forward.
+func (r *RIB) selectPath(e *entry) Forwarding {
+	var installed *path
+	if r.options.PreferInstalled && e.forwards() {
+		installed = e.active
+	}
+	slices.SortStableFunc(e.paths, func(a, b *path) int {
+		order, _ := rank(a, b, installed)
+		return order
+	})
+
+	forwarding := Forwarding{Policy: e.key}
+	e.active = nil
+	for _, p := range e.paths {
+		loads := r.judgePath(e, p)
+		switch {
+		case !p.state.Valid:
+		case e.active == nil:
+			e.active, p.state.Active = p, true
+			forwarding.Members = r.activate(e, p, loads)
+		default:
+			_, rule := rank(e.active, p, installed)
+			winner := e.active.current
+			p.state.Reason = fmt.Sprintf("candidate path %q %s", cmp.Or(winner.Name, winner.PathID()), rule)
+		}
+	}
+	if e.active == nil && !e.dropFailed {
+		forwarding.Drop = e.activateDrop()
+	}
+	if e.active != nil {
+		forwarding.BindingSIDs = r.activeBindings(e.key, e.active.state.Bindings)
+	}
+	return forwarding
+}
+
+// activateDrop picks the best path that asks for drop-upon-invalid (RFC 9862).
+func (e *entry) activateDrop() bool {
+	for _, p := range e.paths {
+		if p.current.DropUponInvalid {
+			e.active, p.state.Active, p.state.Dropping = p, true, true
+			return true
+		}
+	}
+	return false
+}

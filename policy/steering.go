@@ -1,0 +1,281 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+)
+
+// Fallback is how far a colour looks beyond the exact endpoint: the CO bits
+// of RFC 9256 section 8.8.1.
+type Fallback uint8
+
+// The values are those of the CO bits; 3 is reserved and acts as exact.
+const (
+	ExactEndpoint Fallback = iota
+	NullEndpoint
+	AnyEndpoint
+)
+
+// Color is one colour of a steering request.
+type Color struct {
+	Color    uint32
+	Fallback Fallback
+}
+
+// Steering asks for a destination to enter a policy (RFC 9256 section 8.4).
+// Of several colours the highest that has a policy wins, and of several
+// requests for one destination the highest origin that has one.
+type Steering struct {
+	Destination
+	Origin Origin
+	// Endpoint is the route's next hop.
+	Endpoint netip.Addr
+	Colors   []Color
+	// Fault, when not empty, is why the source rules the request out.
+	Fault string
+}
+
+// SteeringState is the outcome for one request.
+type SteeringState struct {
+	Steering
+	// Policy is the one entered; it is the zero Key when Reason is set.
+	Policy Key
+	Reason string
+}
+
+type route struct {
+	destination Destination
+	requests    []Steering // highest origin first
+	policy      Key
+	dirty       bool
+}
+
+type steeringTable struct {
+	routes map[Destination]*route
+	// watchers maps a policy to the routes that it could serve. A key with no
+	// endpoint stands for any policy of its colour.
+	watchers map[Key]map[*route]int
+	// endpoints holds the installed policies of each colour.
+	endpoints map[uint32]*colorEndpoints
+	dirty     []*route
+	// shifted are the colours whose lowest endpoints may have changed.
+	shifted map[uint32]struct{}
+}
+
+// colorEndpoints caches the lowest endpoint of each family, which is what "any
+// endpoint" means here, so that the choice does not depend on arrival order.
+type colorEndpoints struct {
+	all    map[netip.Addr]struct{}
+	lowest [2]netip.Addr
+	stale  bool
+}
+
+func newSteeringTable() steeringTable {
+	return steeringTable{
+		routes: map[Destination]*route{}, watchers: map[Key]map[*route]int{},
+		endpoints: map[uint32]*colorEndpoints{}, shifted: map[uint32]struct{}{},
+	}
+}
+
+// Steer adds a request, or replaces that of its destination and origin.
+func (r *RIB) Steer(request Steering) error {
+	table := &r.steering
+	target := table.routes[request.Destination]
+	if target == nil {
+		if limit := r.options.Limits.Routes; len(table.routes) >= limit {
+			return fmt.Errorf("%w: %d steered prefixes", ErrLimit, limit)
+		}
+		target = &route{destination: request.Destination}
+		table.routes[request.Destination] = target
+	}
+	r.Unsteer(request.Destination, request.Origin)
+	request.Colors = slices.Clone(request.Colors)
+	slices.SortStableFunc(request.Colors, func(a, b Color) int { return cmp.Compare(b.Color, a.Color) })
+	target.requests = append(target.requests, request)
+	slices.SortFunc(target.requests, func(a, b Steering) int { return cmp.Compare(b.Origin, a.Origin) })
+	table.watch(target, &request, +1)
+	return nil
+}
+
+// Unsteer removes a request, if it is there.
+func (r *RIB) Unsteer(destination Destination, origin Origin) {
+	target := r.steering.routes[destination]
+	if target == nil {
+		return
+	}
+	if i := slices.IndexFunc(target.requests, func(s Steering) bool { return s.Origin == origin }); i >= 0 {
+		r.steering.watch(target, &target.requests[i], -1)
+		target.requests = slices.Delete(target.requests, i, i+1)
+	}
+}
+
+// Steerings returns the outcome of the last evaluation for every request, in
+// no particular order.
+func (r *RIB) Steerings() []SteeringState {
+	states := make([]SteeringState, 0, len(r.steering.routes))
+	for _, target := range r.steering.routes {
+		var winner *Steering
+		for i := range target.requests {
+			request := &target.requests[i]
+			state := SteeringState{Steering: *request}
+			key, found := r.steering.resolve(request)
+			switch {
+			case !found:
+				state.Reason = r.whyUnsteered(request)
+			case winner != nil:
+				state.Reason = fmt.Sprintf("steering from %s takes precedence", winner.Origin)
+			default:
+				state.Policy, winner = key, request
+			}
+			states = append(states, state)
+		}
+	}
+	return states
+}
+
+func (r *RIB) whyUnsteered(request *Steering) string {
+	if request.Fault != "" || len(request.Colors) == 0 {
+		return cmp.Or(request.Fault, "it has no color")
+	}
+	for _, color := range request.Colors {
+		if key := (Key{color.Color, request.Endpoint}); r.policies[key] != nil {
+			return fmt.Sprintf("the policy of %s is down", key)
+		}
+	}
+	return fmt.Sprintf("there is no policy of %s", Key{request.Colors[0].Color, request.Endpoint})
+}
+
+// choices lists the policies that a colour tries, in order.
+func (c Color) choices(endpoint netip.Addr) []Key {
+	own, other := netip.IPv4Unspecified(), netip.IPv6Unspecified()
+	if endpoint.Is6() {
+		own, other = other, own
+	}
+	all := []Key{{c.Color, endpoint}, {c.Color, own}, {c.Color, other}, {Color: c.Color}}
+	switch c.Fallback {
+	case NullEndpoint:
+		return all[:3]
+	case AnyEndpoint:
+		return all
+	}
+	return all[:1]
+}
+
+func (t *steeringTable) watch(target *route, request *Steering, delta int) {
+	for _, color := range request.Colors {
+		for _, key := range color.choices(request.Endpoint) {
+			if t.watchers[key] == nil {
+				t.watchers[key] = map[*route]int{}
+			}
+			if t.watchers[key][target] += delta; t.watchers[key][target] == 0 {
+				delete(t.watchers[key], target)
+			}
+			if len(t.watchers[key]) == 0 {
+				delete(t.watchers, key)
+			}
+		}
+	}
+	t.queue(target)
+}
+
+func (t *steeringTable) queue(target *route) {
+	if !target.dirty {
+		target.dirty = true
+		t.dirty = append(t.dirty, target)
+	}
+}
+
+func familyOf(address netip.Addr) int {
+	if address.Is4() {
+		return 0
+	}
+	return 1
+}
+
+func (t *steeringTable) policyChanged(key Key, installed bool) {
+	for target := range t.watchers[key] {
+		t.queue(target)
+	}
+	endpoints := t.endpoints[key.Color]
+	if endpoints == nil {
+		endpoints = &colorEndpoints{all: map[netip.Addr]struct{}{}}
+		t.endpoints[key.Color] = endpoints
+	}
+	lowest := endpoints.lowest[familyOf(key.Endpoint)]
+	if endpoints.stale || !lowest.IsValid() || !lowest.Less(key.Endpoint) {
+		endpoints.stale = true
+		t.shifted[key.Color] = struct{}{}
+	}
+	if installed {
+		endpoints.all[key.Endpoint] = struct{}{}
+	} else if delete(endpoints.all, key.Endpoint); len(endpoints.all) == 0 {
+		delete(t.endpoints, key.Color)
+	}
+}
+
+// any returns the lowest endpoint, of the given address's family if it can.
+func (c *colorEndpoints) any(like netip.Addr) netip.Addr {
+	if c.stale {
+		c.lowest, c.stale = [2]netip.Addr{}, false
+		for endpoint := range c.all {
+			if lowest := &c.lowest[familyOf(endpoint)]; !lowest.IsValid() || endpoint.Less(*lowest) {
+				*lowest = endpoint
+			}
+		}
+	}
+	return cmp.Or(c.lowest[familyOf(like)], c.lowest[1-familyOf(like)])
+}
+
+func (t *steeringTable) resolve(request *Steering) (Key, bool) {
+	if request.Fault != "" {
+		return Key{}, false
+	}
+	for _, color := range request.Colors {
+		endpoints := t.endpoints[color.Color]
+		if endpoints == nil {
+			continue
+		}
+		for _, key := range color.choices(request.Endpoint) {
+			if !key.Endpoint.IsValid() {
+				key.Endpoint = endpoints.any(request.Endpoint)
+			}
+			if _, installed := endpoints.all[key.Endpoint]; installed {
+				return key, true
+			}
+		}
+	}
+	return Key{}, false
+}
+
+func (r *RIB) evaluateRoutes(changes *Changes) {
+	table := &r.steering
+	for color := range table.shifted {
+		for target := range table.watchers[Key{Color: color}] {
+			table.queue(target)
+		}
+	}
+	if len(table.shifted) > 0 {
+		// A fresh map, because ranging over a cleared one costs its old size.
+		table.shifted = map[uint32]struct{}{}
+	}
+	for _, target := range table.dirty {
+		var key Key
+		for i, found := 0, false; i < len(target.requests) && !found; i++ {
+			key, found = table.resolve(&target.requests[i])
+		}
+		switch key {
+		case target.policy:
+		case Key{}:
+			changes.Unsteer = append(changes.Unsteer, target.destination)
+		default:
+			changes.Steer = append(changes.Steer, Route{target.destination, key})
+		}
+		target.policy, target.dirty = key, false
+		if len(target.requests) == 0 {
+			delete(table.routes, target.destination)
+		}
+	}
+	table.dirty = nil
+}
