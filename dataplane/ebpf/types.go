@@ -61,8 +61,8 @@ const (
 	TunnelBinding
 	// GroupBinding is a Group of End.B6.Encaps nexthops.
 	GroupBinding
-	// Foreign is someone else's route with an encapsulation, inside or ahead of
-	// a steered prefix. The programs notice every other route by themselves.
+	// Foreign is someone else's route inside or ahead of a steered prefix.
+	// Unless that is Mirrored, only those with an encapsulation are needed.
 	Foreign
 )
 
@@ -71,8 +71,14 @@ type Route struct {
 	Destination
 	Kind   RouteKind
 	Policy policy.Key
-	// ClassMark is set on packets for a member outside class 0, on a group route.
+	// ClassMark is set on packets for a member outside class 0, on a group
+	// route. On a tunnel route it is set on those of an empty class 0, which
+	// are then routed again; if it is 0 they go on to the nexthop's gateway.
 	ClassMark uint32
+	// Mirrored says that every route and local address inside the prefix is
+	// here too, as Foreign if need be. The programs then do not ask the
+	// kernel, which is faster, and the route need not exist in the kernel.
+	Mirrored bool
 }
 
 // Hop is one way towards a first SID. For an SRv6 SID only their number
