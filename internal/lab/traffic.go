@@ -1,0 +1,255 @@
+package lab
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// witness holds the places where a lab's packets are seen. One run uses it at a time.
+type witness struct {
+	source *Tap
+	wires  []*Tap
+	sink   *socket
+}
+
+func (l *Lab) watch() *witness {
+	l.t.Helper()
+	if l.witness == nil {
+		l.witness = &witness{
+			source: l.Source.Tap("to-headend", "source"),
+			wires:  []*Tap{l.A.Tap("to-headend", "a"), l.B.Tap("to-headend", "b")},
+			sink: l.Tail.openSocket(unix.AF_INET6, unix.SOCK_DGRAM, func(fd int) error {
+				return unix.Bind(fd, &unix.SockaddrInet6{Port: SinkPort})
+			}),
+		}
+	}
+	return l.witness
+}
+
+// Watch adds a tap to the transit links that runs look at.
+func (l *Lab) Watch(tap *Tap) { l.watch().wires = append(l.watch().wires, tap) }
+
+// TagSize is the length of the tag that tells a packet from all others.
+const TagSize = 12
+
+var runs atomic.Uint32
+
+// run sends tagged packets and notes what becomes of each.
+type run struct {
+	*witness
+	mark      []byte
+	fates     []Fate
+	answered  int // seen on a wire, or refused
+	delivered int
+}
+
+func (l *Lab) newRun() *run {
+	l.t.Helper()
+	return &run{witness: l.watch(), mark: be.AppendUint32([]byte("\xc5lab"), runs.Add(1))}
+}
+
+func (r *run) nextTag() []byte {
+	r.fates = append(r.fates, Fate{})
+	return be.AppendUint32(bytes.Clone(r.mark), uint32(len(r.fates)-1))
+}
+
+func (r *run) fateOf(data []byte) *Fate {
+	_, rest, _ := bytes.Cut(data, r.mark)
+	if len(rest) < 4 || int(be.Uint32(rest)) >= len(r.fates) {
+		return nil
+	}
+	return &r.fates[be.Uint32(rest)]
+}
+
+func (r *run) collect() error {
+	// Downstream first, so that a delivered packet has been seen on its wire.
+	err := r.sink.drain(func(data []byte, _ time.Time) {
+		if fate := r.fateOf(data); fate != nil {
+			fate.Delivered++
+			r.delivered++
+		}
+	})
+	for _, wire := range r.wires {
+		err = errors.Join(err, wire.drain(func(p Packet) {
+			if fate := r.fateOf(p.Frame); fate != nil {
+				fate.Wire = append(fate.Wire, p)
+				r.answered++
+			}
+		}))
+	}
+	return errors.Join(err, r.source.drain(func(p Packet) {
+		if fate := r.fateOf(p.Frame); fate != nil {
+			fate.Replies = append(fate.Replies, p)
+			r.answered++
+		}
+	}))
+}
+
+// settle collects until count reaches the number sent, or stands still for quiet.
+func (r *run) settle(count *int, quiet time.Duration) error {
+	for last, since := -1, time.Now(); ; time.Sleep(time.Millisecond) {
+		expired := time.Since(since) > quiet
+		if err := r.collect(); err != nil || *count >= len(r.fates) {
+			return err
+		}
+		if *count != last {
+			last, since = *count, time.Now()
+		} else if expired {
+			return nil
+		}
+	}
+}
+
+// How long to wait for a packet that must arrive, and for one that may not.
+const (
+	lossWait  = 3 * time.Second
+	quietWait = 200 * time.Millisecond
+)
+
+// send keeps few enough packets in flight for the shortest queue on the way.
+func (l *Lab) send(n int, quiet time.Duration, write func(r *run, i int) error) Result {
+	l.t.Helper()
+	const window = 64
+	r := l.newRun()
+	for i, wait := 0, quiet; i < n; i++ {
+		must(l.t, write(r, i))
+		if i%window == window-1 {
+			must(l.t, r.settle(&r.answered, wait))
+			if r.answered < len(r.fates) {
+				wait = 0
+			}
+		}
+	}
+	must(l.t, r.settle(&r.delivered, quiet))
+	return r.fates
+}
+
+func (l *Lab) sendFrames(n int, quiet time.Duration, frame func(i int, tag []byte) []byte) Result {
+	l.t.Helper()
+	return l.send(n, quiet, func(r *run, i int) error {
+		sent := frame(i, r.nextTag())
+		r.fates[i].Sent = sent
+		return r.source.Write(sent)
+	})
+}
+
+// Send sends one packet of each flow from the source. Every one must cross a
+// transit link unharmed and reach the tail, once.
+func (l *Lab) Send(flows []Flow) Result {
+	l.t.Helper()
+	result := l.sendFrames(len(flows), lossWait, func(i int, tag []byte) []byte { return flows[i].Frame(tag) })
+	must(l.t, result.Intact())
+	return result
+}
+
+// Offer is [Lab.Send] for packets that may not arrive.
+func (l *Lab) Offer(flows []Flow) Result {
+	l.t.Helper()
+	return l.OfferFrames(len(flows), func(i int, tag []byte) []byte { return flows[i].Frame(tag) })
+}
+
+// OfferFrames is [Lab.Offer] for n frames of any kind, each holding its tag somewhere.
+func (l *Lab) OfferFrames(n int, frame func(i int, tag []byte) []byte) Result {
+	l.t.Helper()
+	return l.sendFrames(n, quietWait, frame)
+}
+
+// OfferFrom is [Lab.Offer] through a node's own sockets, bound to device if
+// that is not empty. The kernel chooses the source address.
+func (l *Lab) OfferFrom(node *Node, device string, flows []Flow) Result {
+	l.t.Helper()
+	return l.send(len(flows), quietWait, func(r *run, i int) error {
+		flow := flows[i]
+		data := flow.UDP(r.nextTag())[8:]
+		dialer := net.Dialer{
+			LocalAddr: &net.UDPAddr{Port: int(flow.SourcePort)},
+			Control: func(_, _ string, raw syscall.RawConn) (err error) {
+				level, option := unix.IPPROTO_IPV6, unix.IPV6_TCLASS
+				if flow.Destination.Is4() {
+					level, option = unix.IPPROTO_IP, unix.IP_TOS
+				}
+				return errors.Join(raw.Control(func(fd uintptr) {
+					err = errors.Join(unix.BindToDevice(int(fd), device), unix.SetsockoptInt(int(fd), level, option, int(flow.DSCP)<<2))
+				}), err)
+			},
+		}
+		return node.Try(func() error {
+			conn, err := dialer.Dial("udp", netip.AddrPortFrom(flow.Destination, SinkPort).String())
+			if err == nil {
+				_, err = conn.Write(data)
+				_ = conn.Close()
+			}
+			r.fates[i].Refused = err
+			return nil
+		})
+	})
+}
+
+// Stream is numbered packets that flow while a test does something else.
+type Stream struct {
+	t     T
+	run   *run
+	flows int
+	sent  atomic.Int64
+	stop  atomic.Bool
+	done  chan struct{}
+	err   error
+}
+
+// Stream sends the flows in turn, about a thousand packets a second, for three
+// minutes at most. Packet i belongs to flow i modulo their number. Until Stop,
+// the lab's other ways to send flows must not be used.
+func (l *Lab) Stream(flows []Flow) *Stream {
+	l.t.Helper()
+	s := &Stream{t: l.t, run: l.newRun(), flows: len(flows), done: make(chan struct{})}
+	go func() {
+		defer close(s.done)
+		r := s.run
+		for i := 0; i < 180_000 && s.err == nil && !s.stop.Load(); i++ {
+			frame := flows[i%len(flows)].Frame(r.nextTag())
+			r.fates[i].Sent = frame
+			s.err = r.source.Write(frame)
+			if i%16 == 15 {
+				s.err = errors.Join(s.err, r.collect())
+			}
+			s.sent.Add(1)
+			time.Sleep(time.Millisecond)
+		}
+	}()
+	l.t.Cleanup(s.halt)
+	s.Round()
+	return s
+}
+
+// Round waits until every flow has sent once more.
+func (s *Stream) Round() {
+	s.t.Helper()
+	target := s.sent.Load() + int64(s.flows) + 1
+	Eventually(s.t, func() error {
+		if s.sent.Load() < target {
+			return errors.New("the stream has stopped")
+		}
+		return nil
+	})
+}
+
+func (s *Stream) halt() {
+	s.stop.Store(true)
+	<-s.done
+}
+
+// Stop sends one more round, and says what became of every packet.
+func (s *Stream) Stop() Result {
+	s.t.Helper()
+	s.Round()
+	s.halt()
+	must(s.t, errors.Join(s.err, s.run.settle(&s.run.delivered, lossWait)))
+	return s.run.fates
+}
