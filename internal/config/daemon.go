@@ -1,0 +1,110 @@
+package config
+
+import (
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+)
+
+func (l *loader) headend(s *section) {
+	defer s.close()
+	for item := range s.need("address").items() {
+		address, family := item.unicast(), &l.address6
+		if address.Is4() {
+			family = &l.address4
+		}
+		switch {
+		case !address.IsValid():
+		case family.IsValid():
+			item.fail("the headend has one address of each family, and %s is given already", *family)
+		default:
+			*family = address
+			l.config.Addresses = append(l.config.Addresses, address)
+		}
+	}
+	l.srgb = s.get("srgb").labelRange()
+	l.config.PCC.SRLB = s.get("srlb").labelRange()
+}
+
+func (l *loader) daemon(file *section) {
+	const longestSocket = 107 // sun_path less its terminator
+	config, socket := &l.config, file.get("control_socket")
+	if config.ControlSocket = socket.file(DefaultControlSocket); len(config.ControlSocket) > longestSocket {
+		socket.fail("a socket's path can have at most %d bytes, and this has %d", longestSocket, len(config.ControlSocket))
+	}
+	config.ControlGroup = file.get("control_group").text("")
+	config.StateDir = file.get("state_dir").file(DefaultStateDir)
+
+	log := file.get("log").section()
+	config.Log.Level = "warn"
+	if level := log.get("level"); !level.is("warning") {
+		config.Log.Level = choice(level, "info", "error", "warn", "info", "debug")
+	}
+	config.Log.Format = choice(log.get("format"), "text", "text", "json")
+	config.Log.Trace = log.get("trace").boolean(false)
+	log.close()
+
+	metrics := file.get("metrics").section()
+	config.Metrics = Metrics{
+		Listen:    listenAddress(metrics.get("listen")),
+		PerPolicy: metrics.get("per_policy").boolean(true),
+		PerList:   metrics.get("per_list").boolean(true),
+	}
+	metrics.close()
+}
+
+func listenAddress(v value) string {
+	text, ok := v.scalar()
+	if !ok {
+		return ""
+	}
+	host, port, err := net.SplitHostPort(text)
+	knownHost := host == "" || strings.EqualFold(host, "localhost") || parses(netip.ParseAddr(host))
+	if err != nil || !knownHost || !parses(strconv.ParseUint(port, 10, 16)) {
+		v.reject(text, `an address and port, such as 127.0.0.1:9189 or "[::1]:9189"`)
+	}
+	return text
+}
+
+func (l *loader) selection(s *section) {
+	defer s.close()
+	l.config.RIB.PreferInstalled = s.get("prefer_installed").boolean(false)
+}
+
+// limitKeys are the limits that the file's own contents must fit.
+type limitKeys struct{ policies, paths, lists, routes value }
+
+func (l *loader) limits(s *section) limitKeys {
+	const most, mostMembers = 1 << 24, 256
+	defer s.close()
+	keys := limitKeys{s.get("policies"), s.get("candidate_paths"), s.get("segment_lists"), s.get("steered_prefixes")}
+	limits := &l.config.RIB.Limits
+	limits.Policies = number(keys.policies, 1, most, 0)
+	limits.Paths = number(keys.paths, 1, most, 0)
+	limits.Lists = number(keys.lists, 1, most, 0)
+	limits.Routes = number(keys.routes, 1, most, 0)
+	limits.Members = number(s.get("lists_per_policy"), 1, mostMembers, 0)
+	return keys
+}
+
+// fitLimits doubles a default that the file outgrows, and holds the file to a
+// limit that it sets.
+func (l *loader) fitLimits(keys limitKeys) {
+	limits := &l.config.RIB.Limits
+	fit := func(key value, limit *int, standard, used int) {
+		if *limit == 0 {
+			for *limit = standard; *limit < used; {
+				*limit *= 2
+			}
+		} else if used > *limit {
+			key.fail("is %d, but this file alone has %d", *limit, used)
+		}
+	}
+	fit(keys.policies, &limits.Policies, limits.WithDefaults().Policies, l.used.Policies)
+	fit(keys.paths, &limits.Paths, limits.WithDefaults().Paths, l.used.Paths)
+	fit(keys.lists, &limits.Lists, limits.WithDefaults().Lists, l.used.Lists)
+	fit(keys.routes, &limits.Routes, limits.WithDefaults().Routes, l.used.Routes)
+	*limits = limits.WithDefaults()
+	l.config.Dataplane.Limits = *limits
+}

@@ -1,0 +1,41 @@
+package config
+
+import (
+	"cmp"
+	"net/netip"
+	"time"
+
+	"github.com/pccd/pccd/internal/liveness"
+)
+
+func (l *loader) liveness(v value) {
+	if !v.present() {
+		return
+	}
+	if v.empty() {
+		v.fail("is empty; write liveness: {} to probe with the defaults, or remove the key")
+	}
+	s := v.section()
+	defer s.close()
+	config := liveness.Defaults()
+	config.Source4, config.Source6 = l.address4, cmp.Or(l.address6, l.config.Dataplane.Source)
+	config.Reduced = l.config.Dataplane.Reduced
+	config.Interval = s.get("interval").duration(time.Millisecond, time.Minute, config.Interval)
+	config.Multiplier = number(s.get("multiplier"), 1, liveness.MaxMultiplier, config.Multiplier)
+	config.WithoutReverse = choice(s.get("without_reverse"), config.WithoutReverse, liveness.Routed, liveness.SBFD, liveness.None)
+	config.HoldDown = s.get("hold_down").duration(0, day, config.HoldDown)
+	config.MaxHoldDown = s.get("max_hold_down").duration(config.HoldDown, day, max(config.HoldDown, config.MaxHoldDown))
+	if code, ok := s.get("dscp").dscp(); ok {
+		config.DSCP = code
+	}
+	config.Reflectors = map[netip.Addr]uint32{}
+	seen := firstLines[netip.Addr]{}
+	for reflector := range s.get("sbfd_reflectors").sections() {
+		endpoint := reflector.need("endpoint").address()
+		config.Reflectors[endpoint] = reflector.need("discriminator").identifier()
+		if endpoint.IsValid() {
+			seen.claim(endpoint, reflector.value, "endpoint")
+		}
+	}
+	l.config.Liveness, l.config.RIB.Probe = &config, true
+}

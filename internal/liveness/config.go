@@ -1,0 +1,49 @@
+package liveness
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Mode is how a probe finds its way back.
+type Mode string
+
+// The modes. A list with a reverse path always uses Loopback.
+const (
+	Loopback Mode = "loopback"
+	Routed   Mode = "routed"
+	SBFD     Mode = "sbfd"
+	None     Mode = "none"
+)
+
+// Config holds the prober's settings, with defaults already filled in.
+type Config struct {
+	Interval time.Duration
+	// Multiplier is how many probes in a row a list may lose less one.
+	Multiplier int
+	// WithoutReverse is the mode of lists that have no reverse path.
+	WithoutReverse Mode
+	// HoldDown is how long a dead list must answer before it is used again.
+	// It doubles for a list that keeps failing, up to MaxHoldDown.
+	HoldDown, MaxHoldDown time.Duration
+	DSCP                  uint8
+	// Source4 and Source6 are the headend's addresses, where probes return.
+	Source4, Source6 netip.Addr
+	// Reduced leaves the first SID out of the SRH, as the dataplane does.
+	Reduced bool
+	// Reflectors maps a policy's endpoint to its S-BFD discriminator. An IPv4
+	// endpoint that is not listed uses its address.
+	Reflectors map[netip.Addr]uint32
+}
+
+// Defaults returns the settings of an empty liveness section.
+func Defaults() Config {
+	const cs6 = 48
+	return Config{
+		Interval: 100 * time.Millisecond, Multiplier: 3, WithoutReverse: Routed,
+		HoldDown: time.Second, MaxHoldDown: time.Minute, DSCP: cs6,
+	}
+}
+
+// MaxMultiplier keeps a detection time within the probes that are remembered.
+const MaxMultiplier = 32
