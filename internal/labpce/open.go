@@ -1,0 +1,63 @@
+package labpce
+
+import "github.com/pccd/pccd/pcep"
+
+const defaultKeepalive = 30 // seconds
+
+// Dialect chooses between the standard encodings and those of older PCEs.
+type Dialect string
+
+const (
+	Standard       Dialect = "standard"
+	MultipathDraft Dialect = "multipath-draft"
+	CiscoLegacy    Dialect = "cisco"
+	JuniperLegacy  Dialect = "juniper"
+)
+
+// Multipath is a MULTIPATH-CAP TLV.
+type Multipath struct {
+	MaxPaths uint16 `yaml:"max_paths"`
+	// Flags, when nil, are all those of the dialect.
+	Flags []multipathFlag `yaml:"flags"`
+}
+
+func (m Multipath) tlv(d Dialect) pcep.MultipathCapability {
+	t := pcep.MultipathCapability{MaxPaths: m.MaxPaths}
+	for _, flag := range m.Flags {
+		t.Flags |= pcep.MultipathFlags(flag)
+	}
+	if m.Flags == nil {
+		t.Flags = pcep.MultipathWeight | pcep.MultipathOpposite | pcep.MultipathForwardClass | pcep.MultipathComposite
+		if d == MultipathDraft {
+			t.Flags |= pcep.MultipathBackup
+		}
+	}
+	return t
+}
+
+// DefaultOpen advertises all that the standards give a PCE of SR Policies.
+func DefaultOpen() *pcep.Open { return newOpen(Standard, &Multipath{}) }
+
+// newOpen leaves multipath out if it is nil.
+func newOpen(d Dialect, multipath *Multipath) *pcep.Open {
+	tlvs := []pcep.TLV{
+		pcep.StatefulUpdate | pcep.StatefulInitiate,
+		pcep.SetupTypeCapability{
+			Types:   []pcep.SetupType{pcep.SetupSRMPLS, pcep.SetupSRv6},
+			SubTLVs: []pcep.TLV{pcep.SRCapability{}, pcep.SRv6Capability{}},
+		},
+	}
+	switch d {
+	case CiscoLegacy:
+	case JuniperLegacy:
+		tlvs = append(tlvs, pcep.AssociationTypes{pcep.AssociationJuniperSRPolicy})
+	default:
+		tlvs = append(tlvs,
+			pcep.AssociationTypes{pcep.AssociationSRPolicy, pcep.AssociationBidirectionalSR},
+			pcep.SRPolicyPriority|pcep.SRPolicyExplicitNull|pcep.SRPolicyInvalidation|pcep.SRPolicyStateless)
+	}
+	if multipath != nil {
+		tlvs = append(tlvs, multipath.tlv(d))
+	}
+	return &pcep.Open{Keepalive: defaultKeepalive, DeadTimer: 4 * defaultKeepalive, SessionID: 1, TLVs: tlvs}
+}
