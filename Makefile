@@ -5,15 +5,56 @@ SHELL := bash
 .NOTPARALLEL:
 
 export PATH := $(shell scripts/find-go):$(PATH):/usr/sbin:/sbin
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$(PATH)")
 
-.PHONY: build generate clean
+# The guests' kernel series. Debian 13 has no 6.1.
+KERNELS ?= $(if $(shell grep -s '^12' /etc/debian_version),6.1 6.12,6.12)
+
+LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
+TEST_TOOLS := $(LAB_TOOLS) git tshark
+BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
+
+.PHONY: build demo demo-guest test test-unit test-host test-guest bench lint generate check-generated deb clean
 
 build:
-	CGO_ENABLED=0 go build -o bin/ ./cmd/...
+	CGO_ENABLED=0 go build -o bin/ ./cmd/... ./scripts/netns/labflows
+
+demo: build
+	@scripts/need $(LAB_TOOLS)
+	$(AS_ROOT) scripts/netns/demo
+
+demo-guest: build
+	@scripts/need $(LAB_TOOLS)
+	scripts/vm-run bash -c 'scripts/netns/demo srv6 && scripts/netns/demo mpls'
+
+test: test-unit test-host test-guest
+
+test-unit test-host: test-%: build
+	@scripts/need $(TEST_TOOLS)
+	@scripts/test $*
+
+test-guest: build
+	@scripts/need $(LAB_TOOLS)
+	@for series in $(KERNELS); do scripts/test guest $$series; done
+
+bench: build
+	@scripts/need $(LAB_TOOLS) /usr/lib/frr/pathd=frr
+	$(AS_ROOT) scripts/bench
+
+lint:
+	@scripts/need git shellcheck
+	scripts/lint
 
 generate:
-	@scripts/need clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
+	@scripts/need $(BPF_TOOLS)
 	go generate ./...
+
+check-generated:
+	@scripts/need git $(BPF_TOOLS)
+	scripts/check-generated
+
+deb:
+	packaging/build-deb
 
 clean:
 	rm -rf bin dist

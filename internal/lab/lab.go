@@ -62,6 +62,7 @@ func uniqueName() string { return fmt.Sprintf("pccd%d.%d", os.Getpid(), names.Ad
 func New(t T) *Lab {
 	t.Helper()
 	needRoot(t)
+	t = &reporter{T: t, owner: t}
 	l := &Lab{t: t, name: uniqueName()}
 	for name, node := range l.nodes() {
 		*node = newNode(t, l.name+"-"+name)
