@@ -69,7 +69,56 @@ type Finding struct {
 	// Route is a prefix, or "color C endpoint E distinguisher D".
 	Route string `json:"route"`
 	// Action is what became of it: "treated as withdrawn", "not usable",
-	// "over limit", "not steered", "ignored" or, in a warning, "used".
+	// "over limit", "waiting for room", "not steered", "ignored" or, in a
+	// warning, "used".
 	Action string `json:"action"`
 	Reason string `json:"reason"`
+}
+
+// Status describes the neighbours, in the order of the configuration.
+func (s *Speaker) Status() []NeighborStatus {
+	statuses := make([]NeighborStatus, len(s.config.Neighbors))
+	for i, settings := range s.config.Neighbors {
+		statuses[i] = s.neighbors[settings.Address].status()
+	}
+	return statuses
+}
+
+func (n *neighbor) status() NeighborStatus {
+	settings := &n.settings
+	status := NeighborStatus{
+		Address: settings.Address, Port: settings.Port, ASN: settings.ASN, Passive: settings.Passive, MD5: settings.MD5Key != "",
+		State: "connecting", Up: n.up, Since: n.since,
+		RouterID: n.session.RouterID, HoldSeconds: int(n.session.HoldTime / time.Second),
+		LastError: n.lastError, LastErrorAt: n.lastErrorAt,
+		Counters: Counters{
+			Sessions: n.sessions, MessagesReceived: n.received.Load(), MessagesSent: n.sent.Load(),
+			Updates: n.updates.Load(), Refused: n.findings.refused,
+		},
+	}
+	if n.up {
+		status.State = "established"
+	} else if settings.Passive {
+		status.State = "listening"
+	}
+	if restart := n.session.Restart; restart != nil {
+		status.GracefulRestart, status.RestartSeconds = true, int(restart.Time/time.Second)
+	}
+	for _, family := range settings.families() {
+		status.Families = append(status.Families, n.table(family).status())
+	}
+	status.Refused, status.Warnings = n.findings.snapshot()
+	return status
+}
+
+func (t *table) status() FamilyStatus {
+	status := FamilyStatus{
+		Name: t.family.String(), Negotiated: t.negotiated, EndOfRIB: t.endOfRIB,
+		Routes: t.routes.Len(), Best: t.best, Stale: t.routes.Len() - t.fresh, Disabled: t.disabled,
+	}
+	if status.Stale > 0 {
+		status.StaleUntil = t.deadline
+	}
+	status.Limit, _ = t.neighbor.limit(t.family)
+	return status
 }

@@ -47,6 +47,26 @@ func MessageLength(header []byte) (int, error) {
 	return length, nil
 }
 
+// minimumLengths are those of RFC 4271 section 4 and RFC 2918.
+var minimumLengths = [...]int{TypeOpen: 29, TypeUpdate: 23, TypeNotification: 21, TypeKeepalive: 19, TypeRouteRefresh: 23}
+
+// CheckHeader is [MessageLength] with the checks that a session makes
+// (RFC 4271 section 6.1).
+func CheckHeader(header []byte) (length int, refusal *SessionError) {
+	length, kind := int(order.Uint16(header[markerLength:])), MessageType(header)
+	switch {
+	case !bytes.HasPrefix(header, marker):
+		refusal = NotSynchronized.Because("the marker is not all ones")
+	case kind < TypeOpen || kind > TypeRouteRefresh:
+		refusal = BadMessageType.Because("message type %d is unknown", kind)
+		refusal.Data = []byte{kind}
+	case length < minimumLengths[kind] || length > MaxMessageLength || kind == TypeKeepalive && length != HeaderLength:
+		refusal = BadMessageLength.Because("a message of type %d cannot have %d bytes", kind, length)
+		refusal.Data = order.AppendUint16(nil, uint16(length))
+	}
+	return length, refusal
+}
+
 // MessageType reads the type from a whole header.
 func MessageType(header []byte) uint8 { return header[HeaderLength-1] }
 

@@ -14,6 +14,10 @@ type Notification struct {
 var (
 	NotSynchronized        = Notification{1, 1}
 	BadMessageLength       = Notification{1, 2}
+	BadMessageType         = Notification{1, 3}
+	OpenError              = Notification{2, 0}
+	BadPeerAS              = Notification{2, 2}
+	BadIdentifier          = Notification{2, 3}
 	UnacceptableHoldTime   = Notification{2, 6}
 	UnsupportedCapability  = Notification{2, 7}
 	MalformedAttributeList = Notification{3, 1}

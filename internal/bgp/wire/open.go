@@ -30,6 +30,11 @@ type Capability struct {
 	Value []byte
 }
 
+// Append encodes the capability.
+func (c Capability) Append(b []byte) []byte {
+	return append(append(b, c.Code, uint8(len(c.Value))), c.Value...)
+}
+
 // Open is what an OPEN message says.
 type Open struct {
 	ASN      uint32
