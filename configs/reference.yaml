@@ -145,12 +145,13 @@ bgp:
         table: main                   # or vrf, as under steering below
     - {address: 192.0.2.10, asn: 64500, steering: {vrf: blue}}
 
-# Probe every segment list. Without this section nothing is probed.
+# Probe every segment list. Without this section, or with encap none, nothing is probed.
 liveness:
   interval: 100ms  # 1ms to 1m
-  multiplier: 3    # a list is dead after this many intervals without a reply; 1 to 32
-  # A list with a reverse path gets a loopback probe. The others get: routed, a
-  # probe that returns by plain routing; sbfd (RFC 7880); or none.
+  multiplier: 3    # a list is dead after this many probes in a row are lost; 1 to 255
+  loopback: true   # a list with a reverse path gets a probe that returns on that path
+  # The other lists get: routed, a probe that returns by plain routing; sbfd
+  # (RFC 7880); or none.
   without_reverse: routed
   hold_down: 1s      # how long a dead list must answer before it is used again
   max_hold_down: 1m  # the wait doubles up to this for a list that keeps failing

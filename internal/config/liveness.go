@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/liveness"
 )
 
@@ -22,6 +23,7 @@ func (l *loader) liveness(v value) {
 	config.Reduced = l.config.Dataplane.Reduced
 	config.Interval = s.get("interval").duration(time.Millisecond, time.Minute, config.Interval)
 	config.Multiplier = number(s.get("multiplier"), 1, liveness.MaxMultiplier, config.Multiplier)
+	config.Loopback = s.get("loopback").boolean(config.Loopback)
 	config.WithoutReverse = choice(s.get("without_reverse"), config.WithoutReverse, liveness.Routed, liveness.SBFD, liveness.None)
 	config.HoldDown = s.get("hold_down").duration(0, day, config.HoldDown)
 	config.MaxHoldDown = s.get("max_hold_down").duration(config.HoldDown, day, max(config.HoldDown, config.MaxHoldDown))
@@ -37,5 +39,8 @@ func (l *loader) liveness(v value) {
 			seen.claim(endpoint, reflector.value, "endpoint")
 		}
 	}
-	l.config.Liveness, l.config.RIB.Probe = &config, true
+	// A dry run has no next hops to send probes to.
+	if l.config.Dataplane.Encap != dataplane.EncapNone {
+		l.config.Liveness, l.config.RIB.Probe = &config, true
+	}
 }

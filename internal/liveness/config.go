@@ -1,6 +1,7 @@
 package liveness
 
 import (
+	"errors"
 	"net/netip"
 	"time"
 )
@@ -8,7 +9,7 @@ import (
 // Mode is how a probe finds its way back.
 type Mode string
 
-// The modes. A list with a reverse path always uses Loopback.
+// The modes.
 const (
 	Loopback Mode = "loopback"
 	Routed   Mode = "routed"
@@ -19,8 +20,10 @@ const (
 // Config holds the prober's settings, with defaults already filled in.
 type Config struct {
 	Interval time.Duration
-	// Multiplier is how many probes in a row a list may lose less one.
+	// Multiplier is how many probes in a row must be lost for a list to be dead.
 	Multiplier int
+	// Loopback sends the probes of a list that has a reverse path back on it.
+	Loopback bool
 	// WithoutReverse is the mode of lists that have no reverse path.
 	WithoutReverse Mode
 	// HoldDown is how long a dead list must answer before it is used again.
@@ -40,10 +43,22 @@ type Config struct {
 func Defaults() Config {
 	const cs6 = 48
 	return Config{
-		Interval: 100 * time.Millisecond, Multiplier: 3, WithoutReverse: Routed,
+		Interval: 100 * time.Millisecond, Multiplier: 3, Loopback: true, WithoutReverse: Routed,
 		HoldDown: time.Second, MaxHoldDown: time.Minute, DSCP: cs6,
 	}
 }
 
-// MaxMultiplier keeps a detection time within the probes that are remembered.
-const MaxMultiplier = 32
+// MaxMultiplier is the most that an S-BFD packet can say.
+const MaxMultiplier = 255
+
+func (c *Config) check() error {
+	switch {
+	case c.Interval < time.Millisecond:
+		return errors.New("liveness: the interval is below 1ms")
+	case c.Multiplier < 1 || c.Multiplier > MaxMultiplier:
+		return errors.New("liveness: the multiplier is not from 1 to 255")
+	case c.WithoutReverse != Routed && c.WithoutReverse != SBFD && c.WithoutReverse != None:
+		return errors.New("liveness: the mode without a reverse path is not routed, sbfd or none")
+	}
+	return nil
+}

@@ -1,8 +1,14 @@
 // Package liveness probes segment lists and says which of them are dead.
+// docs/liveness.md describes the probes and the rules.
 package liveness
 
 import (
-	"errors"
+	"crypto/rand"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
@@ -35,31 +41,245 @@ type Stats struct {
 	Failures uint64 `json:"failures"`
 }
 
-// Prober probes lists.
-type Prober struct{}
+// Prober probes lists from one goroutine. Its methods are safe for concurrent
+// use, and its tables hold one entry for each list that it was given.
+type Prober struct {
+	wire     wire
+	nextHops func(first policy.Segment) ([]dataplane.NextHop, error)
+	log      logrus.FieldLogger
+	epoch    time.Time
 
-// New returns a prober with no lists.
-func New(Config, func(first policy.Segment) ([]dataplane.NextHop, error), logrus.FieldLogger) (*Prober, error) {
-	return nil, errors.New("liveness is not implemented")
+	wake, changed chan struct{}
+	stop          func()
+
+	// mu guards what follows, and is never held across a system call.
+	mu       sync.Mutex
+	config   *Config
+	sessions map[policy.ListKey]*session
+	// byDiscriminator finds the session that a reply names.
+	byDiscriminator map[uint32]*session
+	schedule        schedule
+	verdicts        map[policy.ListKey]Verdict
+	undecided       int
+	// nextStart spreads the first probes of lists that start together.
+	nextStart instant
 }
 
-// Update stops and starts the probing of lists.
-func (p *Prober) Update([]policy.ListKey, []policy.Probe) {}
+// New returns a prober with no lists, in the calling thread's network namespace.
+func New(config Config, nextHops func(first policy.Segment) ([]dataplane.NextHop, error), log logrus.FieldLogger) (*Prober, error) {
+	if err := config.check(); err != nil {
+		return nil, err
+	}
+	sockets, err := openSockets()
+	if err != nil {
+		return nil, fmt.Errorf("liveness: %w", err)
+	}
+	return start(config, sockets, nextHops, log), nil
+}
 
-// Wake is ready when Verdicts has something.
-func (p *Prober) Wake() <-chan struct{} { return nil }
+func start(config Config, wire wire, nextHops func(policy.Segment) ([]dataplane.NextHop, error), log logrus.FieldLogger) *Prober {
+	p := &Prober{
+		wire: wire, nextHops: nextHops, log: log, config: &config,
+		// The clock starts above 0, which means never.
+		epoch: time.Now().Add(-time.Second),
+		wake:  make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		sessions: map[policy.ListKey]*session{}, byDiscriminator: map[uint32]*session{},
+		verdicts: map[policy.ListKey]Verdict{},
+	}
+	var done sync.WaitGroup
+	closing := make(chan struct{})
+	done.Go(func() { p.run(closing) })
+	p.stop = sync.OnceFunc(func() {
+		close(closing)
+		done.Wait()
+		wire.close()
+	})
+	return p
+}
+
+func (p *Prober) now() instant { return time.Since(p.epoch) }
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// Update stops and starts the probing of lists. A known list keeps its state,
+// and is announced again if it is dead.
+func (p *Prober) Update(stop []policy.ListKey, start []policy.Probe) {
+	if len(stop)+len(start) == 0 {
+		return
+	}
+	unprobed := map[string]int{}
+	defer p.warn(unprobed)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, key := range stop {
+		p.remove(key)
+	}
+	for _, probe := range start {
+		s := p.sessions[probe.Key]
+		if s == nil {
+			s = p.add(probe)
+		}
+		if p.replan(s, probe); s.isDead() {
+			p.announce(s)
+		}
+		p.countUnprobed(unprobed, s)
+	}
+	signal(p.changed)
+}
+
+func (p *Prober) add(probe policy.Probe) *session {
+	var secret token
+	for secret.discriminator() == 0 || p.byDiscriminator[secret.discriminator()] != nil {
+		_, _ = rand.Read(secret[:]) // it never fails
+	}
+	s := &session{plan: &plan{token: secret}, health: health{state: unprobed}, slot: -1}
+	p.sessions[probe.Key], p.byDiscriminator[secret.discriminator()] = s, s
+	return s
+}
+
+func (p *Prober) remove(key policy.ListKey) {
+	s := p.sessions[key]
+	if s == nil {
+		return
+	}
+	p.change(s, func() { s.state = unprobed })
+	p.schedule.remove(s)
+	delete(p.sessions, key)
+	delete(p.byDiscriminator, s.token.discriminator())
+	delete(p.verdicts, key)
+}
+
+// replan fits a session to its probe and the settings in force.
+func (p *Prober) replan(s *session, probe policy.Probe) {
+	before := s.plan
+	plan, why := newPlan(probe, p.config, s.token)
+	s.plan = plan
+	p.change(s, func() {
+		switch {
+		case s.mode == None:
+			s.state, s.reason, s.deadline = unprobed, why, 0
+			p.schedule.remove(s)
+			return
+		case s.state == unprobed:
+			s.state, s.reason, s.due = unknown, "", p.firstDue()
+		case s.config.Interval != before.config.Interval:
+			s.due = p.firstDue()
+		}
+		if s.mode != before.mode || !slices.Equal(probe.Reverse, before.probe.Reverse) {
+			// The new way back may be much longer than the old.
+			s.silent, s.deadline, s.rtt, s.leastInterval = 0, 0, 0, 0
+		}
+		p.schedule.place(s)
+	})
+}
+
+// firstDue starts a few lists at once, and spreads many over one interval.
+func (p *Prober) firstDue() instant {
+	const spacing = 100 * time.Microsecond
+	now := p.now()
+	if p.nextStart += spacing; p.nextStart < now || p.nextStart >= now+p.config.Interval {
+		p.nextStart = now
+	}
+	return p.nextStart
+}
+
+// countUnprobed tallies the lists that the operator wanted probed and are not.
+func (p *Prober) countUnprobed(byReason map[string]int, s *session) {
+	if s.mode == None && (p.config.WithoutReverse != None || p.config.Loopback && len(s.probe.Reverse) > 0) {
+		byReason[s.reason]++
+	}
+}
+
+func (p *Prober) warn(unprobed map[string]int) {
+	for reason, lists := range unprobed {
+		p.log.WithFields(logrus.Fields{"event": "list.unprobed", "lists": lists, "reason": reason}).Warn("segment lists are used without being probed")
+	}
+}
+
+// change runs a step of a session, and publishes what it did to its state.
+func (p *Prober) change(s *session, step func()) {
+	wasUnknown, wasDead := s.state == unknown, s.deadReason()
+	step()
+	if isUnknown := s.state == unknown; isUnknown && !wasUnknown {
+		p.undecided++
+	} else if wasUnknown && !isUnknown {
+		// Whoever waits for Undecided to reach 0 need not poll.
+		if p.undecided--; p.undecided == 0 {
+			signal(p.wake)
+		}
+	}
+	if s.deadReason() != wasDead {
+		p.announce(s)
+	}
+}
+
+func (h *health) deadReason() string {
+	if h.isDead() {
+		return h.reason
+	}
+	return ""
+}
+
+func (p *Prober) announce(s *session) {
+	p.verdicts[s.probe.Key] = Verdict{Policy: s.probe.Path.Policy, List: s.probe.Key, Dead: s.deadReason()}
+	signal(p.wake)
+}
+
+// Wake is ready when Verdicts has something, or Undecided has reached 0.
+func (p *Prober) Wake() <-chan struct{} { return p.wake }
 
 // Verdicts takes the latest change of each list.
-func (p *Prober) Verdicts() []Verdict { return nil }
+func (p *Prober) Verdicts() []Verdict {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	verdicts := slices.Collect(maps.Values(p.verdicts))
+	clear(p.verdicts)
+	return verdicts
+}
 
 // Undecided counts the lists with neither a reply nor a dead verdict yet.
-func (p *Prober) Undecided() int { return 0 }
+func (p *Prober) Undecided() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.undecided
+}
 
 // Stats describes one list.
-func (p *Prober) Stats(policy.ListKey) (Stats, bool) { return Stats{}, false }
+func (p *Prober) Stats(list policy.ListKey) (Stats, bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s := p.sessions[list]
+	if s == nil {
+		return Stats{}, false
+	}
+	return Stats{
+		Mode: s.mode, State: s.state.String(), Reason: s.reason, RTTSeconds: s.rtt.Seconds(),
+		Sent: s.sent, Received: s.received, Lost: s.lost, Loss: s.loss(s.interval()), Failures: s.failures,
+	}, true
+}
 
-// Reconfigure applies new settings.
-func (p *Prober) Reconfigure(Config) error { return nil }
+// Reconfigure applies new settings. Lists keep their state.
+func (p *Prober) Reconfigure(config Config) error {
+	if err := config.check(); err != nil {
+		return err
+	}
+	unprobed := map[string]int{}
+	defer p.warn(unprobed)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.config = &config
+	for _, s := range p.sessions {
+		p.replan(s, s.probe)
+		p.countUnprobed(unprobed, s)
+	}
+	signal(p.changed)
+	return nil
+}
 
-// Close stops all probing.
-func (p *Prober) Close() {}
+// Close stops all probing and waits for that.
+func (p *Prober) Close() { p.stop() }

@@ -1,0 +1,155 @@
+package liveness
+
+import (
+	"cmp"
+	"container/heap"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"time"
+
+	"github.com/pccd/pccd/policy"
+)
+
+// token is a list's random secret, which a reply must repeat.
+type token [16]byte
+
+// discriminator is the part of the token that fits an S-BFD packet.
+func (t token) discriminator() uint32 { return binary.BigEndian.Uint32(t[:]) }
+
+// plan says how one list is probed. It does not change once it is made.
+type plan struct {
+	probe  policy.Probe
+	config *Config
+	token  token
+	mode   Mode
+	// source is where replies come to; its family is that of the probe.
+	source netip.Addr
+	// reflector is the far end's S-BFD discriminator.
+	reflector uint32
+}
+
+// newPlan chooses the mode. If that is None, why says so in words.
+func newPlan(probe policy.Probe, config *Config, secret token) (p *plan, why string) {
+	p = &plan{probe: probe, config: config, token: secret, mode: config.WithoutReverse}
+	if config.Loopback && len(probe.Reverse) > 0 {
+		p.mode = Loopback
+	}
+	endpoint := probe.Path.Policy.Endpoint
+	switch {
+	case p.isSRv6():
+		p.source = config.Source6
+	case endpoint.Is4():
+		p.source = cmp.Or(config.Source4, config.Source6)
+	default:
+		p.source = cmp.Or(config.Source6, config.Source4)
+	}
+	if p.reflector = config.Reflectors[endpoint]; p.reflector == 0 && endpoint.Is4() {
+		p.reflector = binary.BigEndian.Uint32(endpoint.AsSlice())
+	}
+	switch {
+	case p.mode == None:
+		why = "it has no reverse path to use, and liveness.without_reverse is none"
+	case !p.source.IsValid():
+		why = "the headend has no IPv6 address for probes to return to"
+	case p.mode == SBFD && p.reflector == 0:
+		why = fmt.Sprintf("liveness.sbfd_reflectors has no discriminator for %s", endpoint)
+	case p.isSRv6() && p.depth() > maxSIDs:
+		why = fmt.Sprintf("a probe would need %d SIDs, and an SRH holds %d", p.depth(), maxSIDs)
+	default:
+		return p, ""
+	}
+	p.mode = None
+	return p, why
+}
+
+func (p *plan) isSRv6() bool { return p.probe.Segments[0].Plane() == policy.SRv6 }
+
+// depth is the number of segments that a probe visits.
+func (p *plan) depth() int {
+	if p.mode == Loopback {
+		return len(p.probe.Segments) + len(p.probe.Reverse)
+	}
+	return len(p.probe.Segments)
+}
+
+func (p *plan) segment(i int) policy.Segment {
+	if forward := p.probe.Segments; i >= len(forward) {
+		return p.probe.Reverse[i-len(forward)]
+	}
+	return p.probe.Segments[i]
+}
+
+// session is the probing of one list.
+type session struct {
+	*plan
+	health
+	// due is when the next probe leaves, and lastSent when the latest did.
+	due, lastSent instant
+	// obstacle is why the latest probe could not leave.
+	obstacle error
+	// leastInterval and polled are what an S-BFD reflector last asked for.
+	leastInterval time.Duration
+	polled        bool
+
+	// wake orders the schedule, and slot is the place in it, or -1.
+	wake instant
+	slot int
+}
+
+func (s *session) interval() time.Duration { return max(s.config.Interval, s.leastInterval) }
+
+// advance sets the next probe's time. Probes that were missed are not made up
+// for, as a burst of them would use up the multiplier at once.
+func (s *session) advance(now instant) {
+	gap := s.interval()
+	if s.mode == SBFD {
+		// RFC 5880 section 6.8.7 takes 10 to 25 per cent off, at random.
+		gap -= gap/10 + rand.N(gap/10)
+	}
+	s.due = max(s.due+gap, now+gap*9/10)
+}
+
+// schedule is a heap of the sessions by when they next need attention.
+type schedule []*session
+
+func (q schedule) Len() int           { return len(q) }
+func (q schedule) Less(i, j int) bool { return q[i].wake < q[j].wake }
+
+func (q schedule) Swap(i, j int) {
+	q[i], q[j] = q[j], q[i]
+	q[i].slot, q[j].slot = i, j
+}
+
+func (q *schedule) Push(item any) {
+	s := item.(*session)
+	s.slot, *q = len(*q), append(*q, s)
+}
+
+func (q *schedule) Pop() any {
+	last := len(*q) - 1
+	s := (*q)[last]
+	s.slot, (*q)[last], *q = -1, nil, (*q)[:last]
+	return s
+}
+
+// sendTime is due rounded down, so that many lists share one wake-up.
+func (s *session) sendTime() instant { return s.due.Truncate(s.config.Interval / 20) }
+
+func (q *schedule) place(s *session) {
+	if s.wake = s.sendTime(); s.deadline != 0 {
+		s.wake = min(s.wake, s.deadline)
+	}
+	if s.slot < 0 {
+		heap.Push(q, s)
+	} else {
+		heap.Fix(q, s.slot)
+	}
+}
+
+func (q *schedule) remove(s *session) {
+	if s.slot >= 0 {
+		heap.Remove(q, s.slot)
+	}
+}
