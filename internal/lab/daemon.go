@@ -55,10 +55,10 @@ func (n *Node) NewDaemon(mode Mode, config string) *Daemon {
 	}
 	d.WriteConfig(config)
 	// Pinned BPF objects would outlive the namespace. A guest ends soon anyway.
-	if mode != NoForwarding && !InGuest() {
+	if mode != NoForwarding && !InGuest() && !n.hasHadDaemon {
+		n.hasHadDaemon = true
 		n.t.Cleanup(func() {
-			d.WriteConfig("")
-			if _, err := n.Exec(d.Program, "cleanup", "--config", d.ConfigFile); err != nil {
+			if _, err := n.Exec(d.Program, "cleanup"); err != nil {
 				n.t.Errorf("%v", err)
 			}
 		})
@@ -159,12 +159,13 @@ type Policy struct {
 
 // CandidatePath is a part of a [Policy].
 type CandidatePath struct {
-	Name       string        `json:"name"`
-	Origin     string        `json:"origin"`
-	Preference uint32        `json:"preference"`
-	Active     bool          `json:"active"`
-	Reason     string        `json:"reason"`
-	Lists      []SegmentList `json:"segment_lists"`
+	Name        string        `json:"name"`
+	Origin      string        `json:"origin"`
+	Preference  uint32        `json:"preference"`
+	Active      bool          `json:"active"`
+	Reason      string        `json:"reason"`
+	Lists       []SegmentList `json:"segment_lists"`
+	BindingSIDs []string      `json:"binding_sids"`
 }
 
 // SegmentList is a part of a [CandidatePath].

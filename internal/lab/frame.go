@@ -35,6 +35,7 @@ type Flow struct {
 	Source, Destination netip.Addr
 	SourcePort          uint16
 	DSCP                uint8
+	FlowLabel           uint32
 	// TTL defaults to 64.
 	TTL uint8
 	// Size is that of the IP packet; the default is the least possible.
@@ -45,7 +46,8 @@ type Flow struct {
 	ID uint16
 	// Labels are put in front of the packet, the top one first.
 	Labels []Label
-	VLAN   uint16
+	// VLAN is the whole tag, with its priority; 0 is none.
+	VLAN uint16
 }
 
 // Flows gives n flows from the source. Up to 50,000 differ in source port
@@ -128,7 +130,7 @@ func (f Flow) ip(protocol uint8, fragment uint16, payload []byte) []byte {
 		header = append(append(header, ttl, protocol, 0, 0), addresses...)
 		be.PutUint16(header[10:], Checksum(header))
 	} else {
-		header = be.AppendUint16(be.AppendUint32(nil, 6<<28|uint32(f.DSCP)<<22), uint16(len(payload)))
+		header = be.AppendUint16(be.AppendUint32(nil, 6<<28|uint32(f.DSCP)<<22|f.FlowLabel), uint16(len(payload)))
 		header = append(append(header, protocol, ttl), addresses...)
 	}
 	return append(header, payload...)

@@ -22,6 +22,15 @@ type Mode struct {
 	XDP   bool
 	// MPLS says that the lists are labels and not SRv6 SIDs.
 	MPLS bool
+
+	alsoInGuest bool
+}
+
+// AlsoInGuest makes the guests run an eBPF mode, which they otherwise leave to
+// the host to save time.
+func (m Mode) AlsoInGuest() Mode {
+	m.alsoInGuest = true
+	return m
 }
 
 // The modes. NoForwarding serves tests of the control plane alone.
@@ -90,7 +99,7 @@ func needRoot(t T) {
 // [AllModes] if none is given.
 //
 // A mode that the kernel lacks is skipped. $PCCD_MODES, names with commas
-// between, narrows the choice.
+// between, chooses among them.
 func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 	t.Helper()
 	if len(modes) == 0 {
@@ -106,6 +115,9 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 		t.Run(mode.Name, func(t *testing.T) {
 			if len(chosen) > 0 && !slices.Contains(chosen, mode.Name) {
 				t.Skip("PCCD_MODES leaves this mode out")
+			}
+			if len(chosen) == 0 && InGuest() && mode.Encap == "ebpf" && !mode.alsoInGuest {
+				t.Skip("the host runs this mode")
 			}
 			needRoot(t)
 			if mode.MPLS {

@@ -24,8 +24,9 @@ type Node struct {
 	// Name is the one that "ip netns" knows.
 	Name string
 
-	t      T
-	handle netns.NsHandle
+	t            T
+	handle       netns.NsHandle
+	hasHadDaemon bool
 }
 
 // NewNode makes a namespace with nothing but its loopback, for tests that need no topology.

@@ -46,8 +46,11 @@ func Parse(frame []byte) Packet {
 	if len(frame) < 14 {
 		return p
 	}
-	rest := frame[14:]
-	switch be.Uint16(frame[12:]) {
+	etherType, rest := be.Uint16(frame[12:]), frame[14:]
+	if etherType == EtherVLAN && len(rest) >= 4 {
+		etherType, rest = be.Uint16(rest[2:]), rest[4:]
+	}
+	switch etherType {
 	case EtherIPv4:
 		p.Inner = rest
 	case EtherIPv6:

@@ -119,12 +119,19 @@ func (r Result) Follows(want Split, points float64) error {
 			return fmt.Errorf("the split is %v, want %v", got, want)
 		}
 	}
-	for path, percent := range want.percent() {
-		if math.Abs(got[path]-percent) > points {
-			return fmt.Errorf("the split is %v, want %v within %.1f points", got, want, points)
-		}
+	if stray := r.Stray(want); stray > points {
+		return fmt.Errorf("the split is %v, want %v; that is %.2f points off, and %.1f are allowed", got, want, stray, points)
 	}
 	return nil
+}
+
+// Stray is how many points of a percentage the worst path is off its weight.
+func (r Result) Stray(want Split) (points float64) {
+	got := r.Split()
+	for path, percent := range want.percent() {
+		points = max(points, math.Abs(got[path]-percent))
+	}
+	return points
 }
 
 // Moved counts the packets that took another path than in an earlier sending

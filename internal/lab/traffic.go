@@ -33,8 +33,14 @@ func (l *Lab) watch() *witness {
 	return l.witness
 }
 
-// Watch adds a tap to the transit links that runs look at.
-func (l *Lab) Watch(tap *Tap) { l.watch().wires = append(l.watch().wires, tap) }
+// SendOn makes flows leave the source by another link, until undo is called.
+func (l *Lab) SendOn(link string) (undo func()) {
+	l.t.Helper()
+	w := l.watch()
+	usual := w.source
+	w.source = l.Source.Tap(link, "source")
+	return func() { w.source = usual }
+}
 
 // TagSize is the length of the tag that tells a packet from all others.
 const TagSize = 12
@@ -114,7 +120,7 @@ const (
 )
 
 // send keeps few enough packets in flight for the shortest queue on the way.
-func (l *Lab) send(n int, quiet time.Duration, write func(r *run, i int) error) Result {
+func (l *Lab) send(n int, quiet time.Duration, awaitDelivery bool, write func(r *run, i int) error) Result {
 	l.t.Helper()
 	const window = 64
 	r := l.newRun()
@@ -127,24 +133,27 @@ func (l *Lab) send(n int, quiet time.Duration, write func(r *run, i int) error) 
 			}
 		}
 	}
-	must(l.t, r.settle(&r.delivered, quiet))
+	if awaitDelivery {
+		must(l.t, r.settle(&r.delivered, quiet))
+	} else {
+		must(l.t, r.settle(&r.answered, quiet))
+	}
 	return r.fates
 }
 
-func (l *Lab) sendFrames(n int, quiet time.Duration, frame func(i int, tag []byte) []byte) Result {
-	l.t.Helper()
-	return l.send(n, quiet, func(r *run, i int) error {
+func framed(frame func(i int, tag []byte) []byte) func(*run, int) error {
+	return func(r *run, i int) error {
 		sent := frame(i, r.nextTag())
 		r.fates[i].Sent = sent
 		return r.source.Write(sent)
-	})
+	}
 }
 
 // Send sends one packet of each flow from the source. Every one must cross a
 // transit link unharmed and reach the tail, once.
 func (l *Lab) Send(flows []Flow) Result {
 	l.t.Helper()
-	result := l.sendFrames(len(flows), lossWait, func(i int, tag []byte) []byte { return flows[i].Frame(tag) })
+	result := l.send(len(flows), lossWait, true, framed(func(i int, tag []byte) []byte { return flows[i].Frame(tag) }))
 	must(l.t, result.Intact())
 	return result
 }
@@ -155,17 +164,24 @@ func (l *Lab) Offer(flows []Flow) Result {
 	return l.OfferFrames(len(flows), func(i int, tag []byte) []byte { return flows[i].Frame(tag) })
 }
 
+// Observe is [Lab.Offer] for packets that must reach a transit link, but may
+// go no further.
+func (l *Lab) Observe(flows []Flow) Result {
+	l.t.Helper()
+	return l.send(len(flows), lossWait, false, framed(func(i int, tag []byte) []byte { return flows[i].Frame(tag) }))
+}
+
 // OfferFrames is [Lab.Offer] for n frames of any kind, each holding its tag somewhere.
 func (l *Lab) OfferFrames(n int, frame func(i int, tag []byte) []byte) Result {
 	l.t.Helper()
-	return l.sendFrames(n, quietWait, frame)
+	return l.send(n, quietWait, true, framed(frame))
 }
 
 // OfferFrom is [Lab.Offer] through a node's own sockets, bound to device if
 // that is not empty. The kernel chooses the source address.
 func (l *Lab) OfferFrom(node *Node, device string, flows []Flow) Result {
 	l.t.Helper()
-	return l.send(len(flows), quietWait, func(r *run, i int) error {
+	return l.send(len(flows), quietWait, true, func(r *run, i int) error {
 		flow := flows[i]
 		data := flow.UDP(r.nextTag())[8:]
 		dialer := net.Dialer{

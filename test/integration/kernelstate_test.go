@@ -1,0 +1,66 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/google/go-cmp/cmp"
+	"github.com/vishvananda/netlink"
+
+	"github.com/pccd/pccd/internal/lab"
+)
+
+// Cached routes and their timers are the kernel's own doing.
+var fleeting = regexp.MustCompile(` expires \S+`)
+
+// routingState is the nexthops, routes and rules of a node as iproute2 shows them.
+func routingState(node *lab.Node) []string {
+	text := node.IP("nexthop show", "route show table all", "rule show") + node.IPWith([]string{"-6"}, "rule show")
+	lines := strings.Split(fleeting.ReplaceAllString(text, ""), "\n")
+	slices.Sort(lines)
+	return lines
+}
+
+// hookState lists the XDP and tc programs and filters of a node.
+func hookState(node *lab.Node) (hooks []string) {
+	node.Do(func() error {
+		devices, err := netlink.LinkList()
+		for _, device := range devices {
+			name := device.Attrs().Name
+			if xdp := device.Attrs().Xdp; xdp != nil && xdp.Attached {
+				hooks = append(hooks, name+" xdp")
+			}
+			for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
+				filters, listErr := netlink.FilterList(device, parent)
+				err = errors.Join(err, listErr)
+				for _, filter := range filters {
+					hooks = append(hooks, fmt.Sprintf("%s %s %v", name, filter.Type(), filter.Attrs()))
+				}
+			}
+			for _, attach := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+				// A kernel before 6.6 has no tcx, and so nothing attached there.
+				if found, err := link.QueryPrograms(link.QueryOptions{Target: device.Attrs().Index, Attach: attach}); err == nil {
+					for range found.Programs {
+						hooks = append(hooks, fmt.Sprint(name, " ", attach))
+					}
+				}
+			}
+		}
+		return err
+	})
+	return hooks
+}
+
+func kernelState(node *lab.Node) []string { return append(routingState(node), hookState(node)...) }
+
+func sameState(before, after []string) error {
+	if diff := cmp.Diff(before, after); diff != "" {
+		return fmt.Errorf("the kernel's objects differ (-before +after):\n%s", diff)
+	}
+	return nil
+}

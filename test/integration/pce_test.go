@@ -1,0 +1,167 @@
+package integration
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"gopkg.in/yaml.v3"
+
+	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/internal/labpce"
+	"github.com/pccd/pccd/pcep"
+)
+
+// tailPCE is a PCE on the tail with one LSP, "gold", of colour 100.
+type tailPCE struct {
+	*labpce.Session
+	listener *net.TCPListener
+}
+
+func listenOnTail(l *lab.Lab, address string) *tailPCE {
+	return &tailPCE{listener: l.Tail.Listen(net.JoinHostPort(address, "4189")).(*net.TCPListener)}
+}
+
+// config is the section that makes pccd connect.
+func (p *tailPCE) config() string {
+	return fmt.Sprintf("pces: [{address: %q, reconnect_min: 100ms, reconnect_max: 200ms}]\n", p.listener.Addr().(*net.TCPAddr).IP)
+}
+
+func patiently(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), lab.Patience)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+// accept waits for a session and its state, passing over connections of
+// processes that have ended.
+func (p *tailPCE) accept(t *testing.T) {
+	t.Helper()
+	lab.Eventually(t, func() error {
+		if err := p.listener.SetDeadline(time.Now().Add(lab.Patience)); err != nil {
+			return err
+		}
+		tcp, err := p.listener.Accept()
+		if err != nil {
+			return err
+		}
+		conn, err := labpce.Handshake(context.Background(), tcp, nil)
+		if err != nil {
+			return err
+		}
+		t.Cleanup(conn.Drop)
+		p.Session = labpce.NewSession(conn, nil)
+		return p.WaitSynced(patiently(t))
+	})
+}
+
+func (p *tailPCE) request(t *testing.T, send func(context.Context, labpce.CandidatePath) (labpce.LSP, error), lists members) labpce.LSP {
+	t.Helper()
+	path := labpce.CandidatePath{Name: "gold"}
+	path.Color, path.Endpoint.Addr, path.Headend.Addr = 100, netip.MustParseAddr("fc00:e::1"), lab.Headend6
+	if err := yaml.Unmarshal([]byte(lists.String()), &path); err != nil {
+		t.Fatal(err)
+	}
+	lsp, err := send(patiently(t), path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if lsp.LSP.State != pcep.StateActive {
+		t.Fatalf("the LSP is reported %v", lsp.LSP.State)
+	}
+	return lsp
+}
+
+func (p *tailPCE) initiate(t *testing.T, lists members) labpce.LSP {
+	t.Helper()
+	return p.request(t, p.Initiate, lists)
+}
+
+func (p *tailPCE) update(t *testing.T, lists members) {
+	t.Helper()
+	p.request(t, p.Update, lists)
+}
+
+// awaitPath waits for a report of a path in a state.
+func (p *tailPCE) awaitPath(t *testing.T, id uint32, state pcep.State) {
+	t.Helper()
+	_, err := p.WaitLSP(patiently(t), "gold", func(lsp labpce.LSP) bool {
+		return slices.ContainsFunc(lsp.Paths, func(path pcep.Path) bool {
+			return path.Attrib != nil && path.Attrib.ID == id && path.Attrib.State == state
+		})
+	})
+	if err != nil {
+		t.Fatalf("the PCE was not told that path %d is %v: %v", id, state, err)
+	}
+}
+
+// Packets follow each report at once, since a path is reported only once it forwards.
+func TestPolicyFromPCE(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		l := lab.New(t)
+		pce := listenOnTail(l, "192.0.2.14")
+		d := l.StartDaemon(mode, lab.Steering+pce.config())
+		pce.accept(t)
+		empty, emptyTables := kernelState(l.Headend), showDataplane(d).Tables
+		flows := lab.BothFamilies(10000)
+
+		pce.initiate(t, aToB(mode, 3, 1))
+		first := l.Send(flows)
+		t.Log("3:1 gave", first.Split())
+		check(t, first.Follows(aToB(mode, 3, 1).split(), 2))
+		wantSplit(t, first[:5000], aToB(mode, 3, 1).split())
+		wantSplit(t, first[5000:], aToB(mode, 3, 1).split())
+
+		l.Step("flows stay on their lists", func(t *testing.T) {
+			wantUnmoved(t, l.Send(withSize(flows, 200)), first)
+		})
+		l.Step("the split follows an update", func(t *testing.T) {
+			pce.update(t, aToB(mode, 1, 4))
+			result := l.Send(flows)
+			t.Log("1:4 gave", result.Split())
+			check(t, result.Follows(aToB(mode, 1, 4).split(), 2))
+		})
+		l.Step("updates under traffic lose nothing", func(t *testing.T) {
+			stream := l.Stream(lab.BothFamilies(32))
+			for range 3 {
+				for _, lists := range []members{
+					{onA(mode, 2, 1)}, {onA(mode, 2, 1), onB(mode, 2, 7), onB(mode, 3, 2)}, {onB(mode, 4, 1)}, aToB(mode, 3, 1),
+				} {
+					pce.update(t, lists)
+					stream.Round()
+				}
+			}
+			result := stream.Stop()
+			check(t, result.Intact())
+			if n := result.Counts()[lab.Plain]; n > 0 {
+				t.Errorf("%d of %d packets left the policy", n, len(result))
+			}
+		})
+		l.Step("the PCE is told when a first SID goes and returns", func(t *testing.T) {
+			removeFirstSID(l, mode, "a")
+			pce.awaitPath(t, 1, pcep.StateDown)
+			wantPath(t, l.Send(lab.BothFamilies(200)), mode.ViaB().Path)
+			l.RestoreRoutes()
+			pce.awaitPath(t, 1, pcep.StateActive)
+			wantSplit(t, l.Send(lab.BothFamilies(someFlows)), aToB(mode, 3, 1).split())
+		})
+		l.Step("a delete leaves nothing behind", func(t *testing.T) {
+			if _, err := pce.Delete(patiently(t), "gold"); err != nil {
+				t.Fatal(err)
+			}
+			wantPath(t, l.Send(lab.BothFamilies(200)), lab.Plain)
+			lab.Eventually(t, func() error { return sameState(empty, kernelState(l.Headend)) })
+			lab.Eventually(t, func() error {
+				if tables := showDataplane(d).Tables; !slices.Equal(tables, emptyTables) {
+					return fmt.Errorf("the tables hold %v, and held %v before the policy", tables, emptyTables)
+				}
+				return nil
+			})
+		})
+	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP, lab.KernelMPLS, lab.KernelMPLSXDP)
+}
