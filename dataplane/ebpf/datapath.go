@@ -1,81 +1,168 @@
 package ebpf
 
 import (
+	"encoding/binary"
 	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+	"sync"
+
+	"github.com/cilium/ebpf/rlimit"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/arena"
+	"github.com/pccd/pccd/dataplane/internal/objects"
 	"github.com/pccd/pccd/policy"
 )
 
-// MaxOverhead is the most bytes that the programs push: 13 SIDs, or 14 reduced.
-const MaxOverhead = 256
+// Datapath is the programs and tables of one network namespace. One goroutine,
+// on a thread in that namespace, calls its methods; Counters is safe for any.
+type Datapath struct {
+	config   dataplane.Config
+	maps     *mapSet
+	programs map[programKey]*loadedProgram
 
-// Datapath is the programs and tables of one network namespace.
-type Datapath struct{}
+	// mu keeps Counters away from records that are being replaced or unmapped.
+	mu       sync.RWMutex
+	arena    *arena.Arena
+	policies policyTable
 
-// Open adopts the tables of the calling thread's network namespace, or creates them.
-func Open(config dataplane.Config) (*Datapath, error) { return nil, errors.ErrUnsupported }
+	routes routeTable
+	// hops holds the first SIDs in the maps: true for those set by this process.
+	hops  map[policy.Segment]bool
+	links linkTable
 
-// Cleanup detaches and unpins whatever any pccd left in this namespace.
-func Cleanup() error { return errors.ErrUnsupported }
-
-// Overhead is the size of the header for segments, without an explicit null.
-func Overhead(segments []policy.Segment, reduced bool) int { return 0 }
-
-// Reconfigure applies all but Limits. After a change of Source or Reduced, set every policy again.
-func (d *Datapath) Reconfigure(config dataplane.Config) error { return errors.ErrUnsupported }
-
-// Tunnel returns the program for tunnel routes in a table.
-func (d *Datapath) Tunnel(table uint32) (Program, error) { return Program{}, errors.ErrUnsupported }
-
-// Mend returns the program for the routes that oversize marks lead to.
-func (d *Datapath) Mend() (Program, error) { return Program{}, errors.ErrUnsupported }
-
-// SetPolicy replaces a policy in one step, or changes nothing. It writes to shared memory, so needs no batching.
-func (d *Datapath) SetPolicy(p Policy) error { return errors.ErrUnsupported }
-
-// Narrow keeps flows on their lists while the kernel's group changes to that of next.
-func (d *Datapath) Narrow(next Policy) {}
-
-// RemovePolicy forgets a policy that no route leads to.
-func (d *Datapath) RemovePolicy(key policy.Key) {}
-
-// Steer adds or replaces routes in one batch. It returns nil, or one error or nil for each route.
-func (d *Datapath) Steer(routes []Route) []error { return nil }
-
-// Unsteer removes routes; unknown ones are ignored.
-func (d *Datapath) Unsteer(destinations []Destination) error { return errors.ErrUnsupported }
-
-// BindLabel makes the ingress programs forward packets with this top label by an MPLS policy.
-func (d *Datapath) BindLabel(label uint32, key policy.Key) error { return errors.ErrUnsupported }
-
-// UnbindLabel undoes BindLabel.
-func (d *Datapath) UnbindLabel(label uint32) error { return errors.ErrUnsupported }
-
-// SetHops records the ways towards a first SID; none forgets it.
-func (d *Datapath) SetHops(first policy.Segment, hops []Hop) error { return errors.ErrUnsupported }
-
-// Attach makes these the links that have programs, and restores any that were detached.
-func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment, repaired int) {
-	return nil, 0
+	// smallestMTU is a lower bound over all members.
+	smallestMTU int
 }
 
-// Sweep removes what was adopted and has not been set again.
-func (d *Datapath) Sweep() error { return errors.ErrUnsupported }
-
-// Select foretells the programs' choice for a flow that enters a policy.
-func (d *Datapath) Select(key policy.Key, flow dataplane.Flow) (Choice, error) {
-	return Choice{}, errors.ErrUnsupported
+// Open adopts the tables of the calling thread's network namespace, or creates
+// them. Adopted entries forward as they were until they are set again or swept.
+//
+// Tables of another layout or other limits are left to the programs that use
+// them, which go on beside the new ones until [Datapath.Sweep].
+func Open(config dataplane.Config) (*Datapath, error) {
+	config.Limits = config.Limits.WithDefaults()
+	// Since Linux 5.11 the limit does not apply; before, creating a map reports it.
+	_ = rlimit.RemoveMemlock()
+	if d, err := open(config, adoptMaps); err == nil {
+		return d, nil
+	}
+	return open(config, createMaps)
 }
 
-// Counters reads a policy's counters and shares. It is safe for concurrent use.
-func (d *Datapath) Counters(key policy.Key) dataplane.Counters { return dataplane.Counters{} }
+func open(config dataplane.Config, obtain func(*mapSet) error) (*Datapath, error) {
+	maps, err := newMapSet(config.Limits)
+	if err != nil {
+		return nil, err
+	}
+	d := &Datapath{config: config, maps: maps, programs: map[programKey]*loadedProgram{}, smallestMTU: math.MaxUint16}
+	for _, step := range []func() error{
+		func() error { return obtain(maps) },
+		maps.share, d.restorePolicies, d.restoreRoutes, d.restoreHops, d.restoreLinks, maps.anchor,
+	} {
+		if err := step(); err != nil {
+			return nil, errors.Join(err, d.Close())
+		}
+	}
+	d.writeSettings()
+	d.writeIngressFloor()
+	return d, nil
+}
+
+// Reconfigure applies new settings. After a change of Source or Reduced, set
+// every policy again; after a change of XDP, call Attach. Limits cannot change.
+func (d *Datapath) Reconfigure(config dataplane.Config) error {
+	config.Limits = config.Limits.WithDefaults()
+	if config.Limits != d.config.Limits {
+		return errors.New("the limits size the BPF tables, so changing them needs a restart")
+	}
+	d.config = config
+	d.writeSettings()
+	return nil
+}
+
+func (d *Datapath) writeSettings() {
+	settings := d.maps.settings
+	settings.Source = addressWords(d.config.Source)
+	// Spread over all the bits, so that the seed does not act as a change of address.
+	settings.Seed = (uint64(d.config.HashSeed) + 1) * 0xd6e8feb86659fd93
+	settings.DscpClass, settings.TcClass = d.config.DSCPClass, d.config.TCClass
+}
+
+// With tunnel routes alone, the ingress program has work only for big packets.
+func (d *Datapath) writeIngressFloor() {
+	floor := d.smallestMTU
+	if d.routes.groups > 0 {
+		floor = 0
+	}
+	d.maps.settings.IngressFloor = uint32(floor)
+}
+
+// addressWords lays an address out as the programs load it from a packet.
+func addressWords(address netip.Addr) objects.BPFAddress {
+	bytes := address.As16()
+	if address.Is4() {
+		bytes = [16]byte{bytes[12], bytes[13], bytes[14], bytes[15]}
+	}
+	return objects.BPFAddress{Word: [2]uint64{binary.NativeEndian.Uint64(bytes[:8]), binary.NativeEndian.Uint64(bytes[8:])}}
+}
+
+// Sweep removes what was adopted and has not been set again, and detaches the
+// programs of earlier processes.
+func (d *Datapath) Sweep() error {
+	err := d.sweepRoutes()
+	d.sweepPolicies()
+	return errors.Join(err, d.sweepHops(), d.sweepLinks())
+}
 
 // Events reads the named drops and events.
-func (d *Datapath) Events() map[string]uint64 { return nil }
+func (d *Datapath) Events() map[string]uint64 {
+	events := make(map[string]uint64, len(objects.EventNames))
+	for event, name := range objects.EventNames {
+		var perCPU []uint64
+		if d.maps.events().Lookup(uint32(event), &perCPU) != nil {
+			continue
+		}
+		var total uint64
+		for _, count := range perCPU {
+			total += count
+		}
+		events[name] = total
+	}
+	return events
+}
 
 // Tables reports the fill of each table.
-func (d *Datapath) Tables() []dataplane.TableUse { return nil }
+func (d *Datapath) Tables() []dataplane.TableUse {
+	sids := 0
+	for first := range d.hops {
+		if first.Plane() == policy.SRv6 {
+			sids++
+		}
+	}
+	return []dataplane.TableUse{
+		{Name: "bpf_policies", Used: len(d.policies.byKey), Limit: len(d.maps.directory)},
+		{Name: "bpf_routes", Used: len(d.routes.entries), Limit: d.config.Limits.Routes},
+		{Name: "bpf_first_sids", Used: sids, Limit: int(d.maps.sids().MaxEntries())},
+		{Name: "bpf_first_labels", Used: len(d.hops) - sids, Limit: int(d.maps.hops().MaxEntries())},
+		{Name: "bpf_list_mebibytes", Used: d.arena.Size() >> 20, Limit: arena.MaxChunks * arena.ChunkSize >> 20},
+	}
+}
 
 // Close releases the process's handles. Forwarding goes on until [Cleanup].
-func (d *Datapath) Close() error { return nil }
+func (d *Datapath) Close() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.policies = policyTable{}
+	var errs []error
+	for _, program := range d.programs {
+		errs = append(errs, program.Close())
+	}
+	clear(d.programs)
+	if err := errors.Join(append(errs, d.maps.close())...); err != nil {
+		return fmt.Errorf("close BPF objects: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,66 @@
+// The tc egress program: it finishes what the kernel leaves undone in our SRv6
+// packets. seg6 gives inner IPv4 neither DSCP nor flow label, and both seg6 and
+// the BPF tunnel send all flows for a first SID down one of its equal-cost paths.
+#pragma once
+
+#include "binding.h"
+#include "srv6.h"
+
+// spread moves a packet to the path that its flow label selects. It comes by
+// again on that link, gets the same answer and stays.
+INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct flow *flow)
+{
+	struct bpf_fib_lookup way;
+	long answer = route_outer(skb, outer, flow, skb->ifindex, 0, &way);
+
+	if (answer != BPF_FIB_LKUP_RET_SUCCESS && answer != BPF_FIB_LKUP_RET_NO_NEIGH)
+		return TC_CONTINUE;
+	if (way.ifindex == skb->ifindex) {
+		if (answer == BPF_FIB_LKUP_RET_SUCCESS)
+			bpf_skb_store_bytes(skb, 0, way.dmac, sizeof(way.dmac), 0);
+		return TC_CONTINUE;
+	}
+
+	// Going through the neighbour table keeps its entry fresh, or creates it.
+	struct bpf_redir_neigh gateway = {.nh_family = AF_INET6};
+
+	__builtin_memcpy(gateway.ipv6_nh, way.ipv6_dst, sizeof(gateway.ipv6_nh));
+	return bpf_redirect_neigh(way.ifindex, &gateway, sizeof(gateway), 0);
+}
+
+SEC("tc")
+int pccd_egress(struct __sk_buff *skb)
+{
+	struct settings *settings = get_settings();
+
+	if (!settings || skb->protocol != ETHER_IPV6)
+		return TC_CONTINUE;
+
+	struct link *link = find_link(skb->ifindex);
+	struct packet packet = skb_packet(skb);
+	struct ipv6 outer;
+
+	if (!link || !READ(&packet, link->header_len, &outer) || (outer.next != PROTO_ROUTING && !is_tunnel(outer.next)))
+		return TC_CONTINUE;
+
+	struct first_sid *sid = own_tunnel(settings, &outer.source, &outer.destination);
+	__u32 offset = link->header_len + sizeof(outer);
+	struct srh srh = {.next = outer.next};
+	struct flow flow = {};
+
+	if (!sid)
+		return TC_CONTINUE;
+	if (outer.next == PROTO_ROUTING) {
+		if (!READ(&packet, offset, &srh))
+			return TC_CONTINUE;
+		offset += (srh.length + 1) * 8;
+	}
+	if (!is_tunnel(srh.next) || !parse_skb(skb, offset, srh.next == PROTO_IPV6, &flow))
+		return TC_CONTINUE;
+
+	__be32 word = outer_flow_word(&flow);
+
+	if (word != outer.flow)
+		bpf_skb_store_bytes(skb, link->header_len, &word, sizeof(word), BPF_F_RECOMPUTE_CSUM);
+	return sid->hops > 1 && link->header_len ? spread(skb, &outer, &flow) : TC_CONTINUE;
+}

@@ -1,0 +1,139 @@
+// The xmit programs of BPF tunnel nexthops. The kernel has already routed the
+// packet, lowered its TTL and checked its size against the nexthop's headroom.
+#pragma once
+
+#include "mpls.h"
+#include "srv6.h"
+
+// A nexthop cannot pass its program an argument, so each table loads its own copy.
+volatile const __u32 tunnel_table;
+
+INLINE int discard(enum event reason)
+{
+	note(reason);
+	return BPF_DROP;
+}
+
+INLINE int push_srv6(struct __sk_buff *skb, struct member *member, const struct flow *flow)
+{
+	__u64 header_len = member->header_len;
+
+	barrier_var(header_len);
+	if (header_len < sizeof(struct ipv6) || header_len > MAX_HEADER ||
+	    bpf_lwt_push_encap(skb, BPF_LWT_ENCAP_IP, member + 1, header_len))
+		return discard(EVENT_DROP_PUSH_FAILED);
+
+	struct packet packet = skb_packet(skb);
+
+	if (!complete_outer(packet.data, packet.end, header_len, flow))
+		return discard(EVENT_DROP_PUSH_FAILED);
+	return BPF_LWT_REROUTE;
+}
+
+GLOBAL int push_mpls(struct __sk_buff *skb, __u32 member_ref, const struct flow *flow)
+{
+	if (!flow)
+		return BPF_DROP;
+
+	struct frame frame = {.entry_bits = flow->ttl, .bottom = true};
+
+	if (!build_frame(member_ref, flow, &frame))
+		return discard(EVENT_DROP_NO_NEIGHBOR);
+
+	__u64 length = frame_length(&frame);
+
+	if (bpf_skb_change_head(skb, length, 0) || bpf_skb_store_bytes(skb, 0, &frame.ether, length, 0))
+		return discard(EVENT_DROP_PUSH_FAILED);
+	return bpf_redirect(frame.link, 0);
+}
+
+// advance_srh makes the next segment the destination (RFC 8986 section 4.13).
+INLINE bool advance_srh(struct __sk_buff *skb)
+{
+	struct packet packet = skb_packet(skb);
+	__u32 offset = sizeof(struct ipv6);
+	struct address next_sid;
+	struct srh srh;
+	__u8 next;
+
+	if (!READ(&packet, __builtin_offsetof(struct ipv6, next), &next) || !READ(&packet, offset, &srh))
+		return false;
+	if (next == PROTO_HOP_BY_HOP || next == PROTO_OPTIONS) {
+		next = srh.next;
+		offset += (srh.length + 1) * 8;
+		if (!READ(&packet, offset, &srh))
+			return false;
+	}
+	if (next != PROTO_ROUTING || srh.type != ROUTING_TYPE_SRH || !srh.segments_left ||
+	    srh.last_entry >= srh.length / 2 || srh.segments_left > srh.last_entry + 1)
+		return false;
+	srh.segments_left--;
+	return READ(&packet, offset + sizeof(srh) + srh.segments_left * sizeof(next_sid), &next_sid) &&
+	       !bpf_skb_store_bytes(skb, offset, &srh, sizeof(srh), 0) &&
+	       !bpf_skb_store_bytes(skb, __builtin_offsetof(struct ipv6, destination), &next_sid, sizeof(next_sid), 0);
+}
+
+SEC("lwt_xmit")
+int pccd_tunnel(struct __sk_buff *skb)
+{
+	struct settings *settings = get_settings();
+	struct route route = {};
+	struct flow flow = {};
+
+	if (!settings || !parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow) || !find_route(tunnel_table, &flow, &route) ||
+	    route.kind == ROUTE_FOREIGN)
+		return discard(EVENT_DROP_NO_POLICY);
+
+	bool binding = route.kind == ROUTE_TUNNEL_BINDING || route.kind == ROUTE_GROUP_BINDING;
+
+	// A list may begin with one of our own binding SIDs; the kernel bounds that nesting.
+	if (!binding && own_tunnel(settings, &flow.source, &flow.destination))
+		return discard(EVENT_DROP_LOOP);
+
+	__u32 picked = pick_for_flow(settings, route.policy, &flow);
+
+	if (picked == PICK_DROP)
+		return discard(EVENT_DROP_UPON_INVALID);
+	if (binding && (flow.family != FAMILY_IPV6 || !advance_srh(skb)))
+		return discard(EVENT_DROP_BINDING_REFUSED);
+	if (picked == PICK_PLAIN) {
+		note(EVENT_PLAIN_ROUTED);
+		if (binding)
+			return BPF_LWT_REROUTE;
+		if (!route.class_mark || route.kind != ROUTE_TUNNEL)
+			return BPF_OK;
+		skb->mark = route.class_mark;
+		return BPF_LWT_REROUTE;
+	}
+
+	struct member *member = member_of(picked);
+
+	if (!member)
+		return discard(EVENT_DROP_NO_POLICY);
+	if (member->kind == MEMBER_TOO_LONG)
+		return discard(EVENT_DROP_LIST_TOO_LONG);
+
+	struct load load = measure(skb, &flow, 0, flow.length);
+	int verdict = member->kind == MEMBER_SRV6 ? push_srv6(skb, member, &flow) : push_mpls(skb, picked, &flow);
+
+	if (verdict != BPF_DROP)
+		count(member, load.packets, load.bytes);
+	return verdict;
+}
+
+// pccd_mend encapsulates the fragments of a packet that was too big for seg6.
+// The ingress program has counted it and left its member in the packet's hash.
+SEC("lwt_xmit")
+int pccd_mend(struct __sk_buff *skb)
+{
+	__u32 picked = skb->hash;
+	struct member *member = member_of(picked);
+	struct flow flow = {};
+
+	skb->mark = 0;
+	bpf_set_hash_invalid(skb);
+	// What we cannot push goes back to the kernel's group, now small enough.
+	if (!member || member->self != picked || member->kind != MEMBER_SRV6 || !parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow))
+		return BPF_LWT_REROUTE;
+	return push_srv6(skb, member, &flow);
+}

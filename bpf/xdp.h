@@ -1,0 +1,205 @@
+// The XDP fast path. It leaves a packet untouched until nothing can fail any
+// more, so whatever it passes, the stack and the other hooks see as it arrived.
+#pragma once
+
+#include "mpls.h"
+#include "srv6.h"
+
+#define TCP_CHECKSUM_OFFSET 16
+#define UDP_CHECKSUM_OFFSET 6
+#define CHECKSUM_BLOCK 128
+// A frame without fragments fits a page.
+#define MAX_FRAME 4096
+
+INLINE int pass(void)
+{
+	note(EVENT_XDP_PASSED);
+	return XDP_PASS;
+}
+
+// finish_checksum sums length bytes from start into the field, which holds the pseudo-header's sum.
+GLOBAL int finish_checksum(struct xdp_md *xdp, __u32 start, __u32 length, __u32 field)
+{
+	__u32 sum = 0;
+
+#pragma nounroll
+	for (__u32 done = 0; done < MAX_FRAME && done < length; done += CHECKSUM_BLOCK) {
+		__u64 block[CHECKSUM_BLOCK / sizeof(__u64)] = {}, size = length - done;
+
+		if (size > CHECKSUM_BLOCK)
+			size = CHECKSUM_BLOCK;
+		// The verifier must see that the size is 1 to CHECKSUM_BLOCK.
+		size--;
+		barrier_var(size);
+		bpf_xdp_load_bytes(xdp, start + done, block, size % CHECKSUM_BLOCK + 1);
+		sum = bpf_csum_diff(NULL, 0, (__be32 *)block, sizeof(block), sum);
+	}
+
+	__u16 checksum = (__u16)~fold(sum) ?: 0xffff;
+
+	return bpf_xdp_store_bytes(xdp, field, &checksum, sizeof(checksum));
+}
+
+// A sender across a veth leaves the checksum to its device, and a redirected
+// frame loses the note that says so. Such a packet holds the pseudo-header's sum
+// in the field. Where a finished checksum equals it, finishing changes nothing.
+INLINE void mend_checksum(struct xdp_md *xdp, const struct flow *flow, __s32 shift)
+{
+	if (flow->protocol != PROTO_TCP && flow->protocol != PROTO_UDP)
+		return;
+
+	struct packet packet = xdp_packet(xdp);
+	__u32 start = flow->transport + shift;
+	__u32 field = start + (flow->protocol == PROTO_TCP ? TCP_CHECKSUM_OFFSET : UDP_CHECKSUM_OFFSET);
+	__u16 checksum;
+
+	if (READ(&packet, field, &checksum) &&
+	    checksum == fold((__u64)flow->address_sum + bpf_htons(flow->protocol) + bpf_htons(flow->transport_length)))
+		finish_checksum(xdp, start, flow->transport_length, field);
+}
+
+// lower_ttl does a router's work on the IP header at offset (RFC 1624 for the checksum).
+INLINE void lower_ttl(struct xdp_md *xdp, __u32 offset, const struct flow *flow)
+{
+	struct packet packet = xdp_packet(xdp);
+	struct ipv4 *ipv4 = packet_at(&packet, offset);
+
+	if ((void *)(ipv4 + 1) > packet.end)
+		return;
+	if (flow->family == FAMILY_IPV6) {
+		((struct ipv6 *)ipv4)->hop_limit--;
+		return;
+	}
+
+	__u32 checksum = ipv4->checksum + bpf_htons(0x0100);
+
+	ipv4->checksum = checksum + (checksum >= 0xffff);
+	ipv4->ttl--;
+}
+
+// Where the packet came in and what was picked for it.
+struct job {
+	struct flow flow;
+	__u32 picked;
+	__u32 offset;
+	bool generic;
+};
+
+// A driver that cannot send XDP frames would drop them without a word.
+INLINE bool aim(const struct job *job, __u32 link)
+{
+	return (job->generic ? bpf_redirect(link, 0) : bpf_redirect_map(&pccd_senders, link, 0)) == XDP_REDIRECT;
+}
+
+// The two pushes return the size of all that now precedes the IP header, or 0.
+GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
+{
+	struct member *member = job ? dereference(job->picked) : NULL;
+
+	if (!member)
+		return 0;
+
+	struct ipv6 *header = (void *)(member + 1);
+	struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &header->destination);
+	__u64 header_len = member->header_len;
+	struct bpf_fib_lookup way;
+
+	barrier_var(header_len);
+	if (!sid || header_len < sizeof(*header) || header_len > MAX_HEADER ||
+	    route_outer(xdp, header, &job->flow, sid->link, header_len + job->flow.length, &way) ||
+	    !aim(job, way.ifindex) || bpf_xdp_adjust_head(xdp, job->offset - ETHER_LEN - header_len))
+		return 0;
+	bpf_xdp_store_bytes(xdp, ETHER_LEN, header, header_len);
+
+	struct packet packet = xdp_packet(xdp);
+	struct ether *ether = packet.data;
+
+	if (complete_outer((void *)(ether + 1), packet.end, header_len, &job->flow)) {
+		__builtin_memcpy(ether->destination, (__u16 *)way.dmac, sizeof(way.dmac));
+		__builtin_memcpy(ether->source, (__u16 *)way.smac, sizeof(way.smac));
+		ether->type = ETHER_IPV6;
+	}
+	return ETHER_LEN + header_len;
+}
+
+GLOBAL int xdp_push_mpls(struct xdp_md *xdp, const struct job *job)
+{
+	if (!job)
+		return 0;
+
+	struct frame frame = {.entry_bits = job->flow.ttl - 1, .bottom = true};
+
+	if (!build_frame(job->picked, &job->flow, &frame) || (frame.mtu && job->flow.length + frame.label_bytes > frame.mtu))
+		return 0;
+
+	__u64 length = frame_length(&frame);
+
+	if (!aim(job, frame.link) || bpf_xdp_adjust_head(xdp, job->offset - length))
+		return 0;
+	bpf_xdp_store_bytes(xdp, 0, &frame.ether, length);
+	return length;
+}
+
+// admit says whether a frame is IP for this router to forward, and fills in the job.
+INLINE struct link *admit(struct xdp_md *xdp, struct job *job)
+{
+	struct packet packet = xdp_packet(xdp);
+	struct link *link = find_link(xdp->ingress_ifindex);
+	struct ether *ether = packet.data;
+
+	if (!link || (void *)(ether + 1) > packet.end)
+		return NULL;
+
+	__be16 type = ether->type;
+
+	job->generic = link->generic_xdp;
+	job->offset = ETHER_LEN;
+	link = skip_vlans(&packet, link, &job->offset, &type);
+	if (!link || (type != ETHER_IPV4 && type != ETHER_IPV6) || ether->destination[0] != link->mac[0] ||
+	    ether->destination[1] != link->mac[1] || ether->destination[2] != link->mac[2])
+		return NULL;
+	return parse_xdp(xdp, job->offset, type == ETHER_IPV6, &job->flow) && !(job->flow.flags & FLOW_MARTIAN) ? link : NULL;
+}
+
+SEC("xdp")
+int pccd_xdp(struct xdp_md *xdp)
+{
+	struct settings *settings = get_settings();
+	struct route route = {}, rival = {};
+	struct job job = {};
+	struct flow *flow = &job.flow;
+	struct link *link = admit(xdp, &job);
+	__u32 table = 0;
+
+	if (!settings || !link || !find_link_route(link, &table, flow, &route) || route.kind == ROUTE_FOREIGN ||
+	    !kernel_agrees(xdp, link->index, flow, &route, false))
+		return XDP_PASS;
+	// Between two tables that match, only the kernel's rules can decide. SCTP
+	// may have left its CRC to the device.
+	if ((route.kind != ROUTE_GROUP && route.kind != ROUTE_TUNNEL) || find_link_route(link, &table, flow, &rival) ||
+	    flow->flags & FLOW_NEEDS_STACK || flow->ttl <= 1 || flow->protocol == PROTO_SCTP)
+		return pass();
+
+	job.picked = pick_for_flow(settings, route.policy, flow);
+
+	struct member *member = member_of(job.picked);
+
+	if (!member || member->kind == MEMBER_TOO_LONG)
+		return pass();
+
+	__u32 mtu = carriage_of(member, flow)->mtu;
+
+	if (flow->length > (mtu ?: MAX_FRAME))
+		return pass();
+
+	__u32 offset = member->kind == MEMBER_SRV6 ? xdp_push_srv6(xdp, &job) : xdp_push_mpls(xdp, &job);
+
+	if (!offset)
+		return pass();
+	lower_ttl(xdp, offset, flow);
+	if (!job.generic)
+		mend_checksum(xdp, flow, offset - job.offset);
+	count(member, 1, flow->length);
+	note(EVENT_XDP_REDIRECTED);
+	return XDP_REDIRECT;
+}

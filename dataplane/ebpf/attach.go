@@ -1,0 +1,278 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/hook"
+	"github.com/pccd/pccd/dataplane/internal/objects"
+)
+
+// The hooks, as status names them.
+const (
+	hookIngress     = "tc-ingress"
+	hookEgress      = "tc-egress"
+	hookXDP         = "xdp"
+	hookGenericXDP  = "xdp-generic"
+	hookXDPTransmit = "xdp-transmit"
+)
+
+var tcHooks = map[string]struct {
+	direction hook.Direction
+	program   string
+}{
+	hookIngress: {hook.Ingress, objects.BPFProgPccdIngress},
+	hookEgress:  {hook.Egress, objects.BPFProgPccdEgress},
+}
+
+type attachment struct {
+	link int
+	hook string
+}
+
+// attacher is one pass over the links.
+type attacher struct {
+	*Datapath
+	wanted   map[int]Interface
+	present  map[int]netlink.Link
+	notes    hook.Notes
+	report   []dataplane.Attachment
+	repaired int
+	// generic holds the links that have our XDP program, and its mode there.
+	generic map[int]bool
+}
+
+// Attach makes these the links that have programs. It changes only what
+// differs, and counts the programs that someone had detached.
+func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment, repaired int) {
+	a, err := d.newAttacher(links)
+	if err != nil {
+		return []dataplane.Attachment{{Hook: hookIngress, Error: err.Error()}}, 0
+	}
+	for old := range d.links.attached {
+		if a.present[old.link] == nil {
+			delete(d.links.attached, old)
+		} else if _, wanted := a.wanted[old.link]; !wanted {
+			a.wanted[old.link] = Interface{Index: old.link}
+		}
+	}
+	indexes := slices.Sorted(maps.Keys(a.wanted))
+	// XDP comes first for its mode. It passes everything until its link is described.
+	for _, index := range indexes {
+		a.attachXDP(a.present[index], a.wanted[index].Ingress && d.config.XDP)
+	}
+	if err := d.writeLinks(describeLinks(a.wanted, a.present, a.generic)); err != nil {
+		a.report = append(a.report, dataplane.Attachment{Hook: hookIngress, Error: err.Error()})
+	}
+	for _, index := range indexes {
+		link, want := a.present[index], a.wanted[index]
+		// A port's packets come by again on its master, and must count once.
+		onMaster := isPort(link, a.present) && a.wanted[link.Attrs().MasterIndex].Ingress
+		a.attachTC(link, hookIngress, want.Ingress && !onMaster)
+		a.attachTC(link, hookEgress, want.Egress)
+	}
+	a.allowSenders(indexes)
+	if err := d.maps.note(d.maps.anchorName(), func(hook.Filter) bool { return false }); err != nil {
+		a.report = append(a.report, dataplane.Attachment{Interface: "lo", Hook: hookIngress, Error: err.Error()})
+	}
+	return a.report, a.repaired
+}
+
+func (d *Datapath) newAttacher(links []Interface) (*attacher, error) {
+	if here, err := currentNamespace(); err != nil || here != d.maps.namespace {
+		return nil, errors.Join(err, errors.New("this thread is not in the datapath's network namespace"))
+	}
+	present, errLinks := hook.Links()
+	notes, errNotes := hook.ReadNotes()
+	a := &attacher{Datapath: d, wanted: map[int]Interface{}, present: map[int]netlink.Link{}, notes: notes, generic: map[int]bool{}}
+	for _, link := range present {
+		a.present[link.Attrs().Index] = link
+	}
+	for _, link := range links {
+		if a.present[link.Index] != nil {
+			a.wanted[link.Index] = link
+		}
+	}
+	return a, errors.Join(errLinks, errNotes)
+}
+
+func (a *attacher) record(link netlink.Link, hookName string, err error) {
+	entry := dataplane.Attachment{Interface: link.Attrs().Name, Hook: hookName}
+	if err != nil {
+		entry.Error = err.Error()
+	}
+	a.report = append(a.report, entry)
+}
+
+// filterName tells this generation's filters from those with other maps.
+func (d *Datapath) filterName(hookName string) string {
+	return fmt.Sprintf("%s:%d", hookName, d.maps.generation)
+}
+
+func (a *attacher) attachTC(link netlink.Link, hookName string, wanted bool) {
+	at := attachment{link.Attrs().Index, hookName}
+	if !wanted && !a.links.attached[at] {
+		return
+	}
+	filters, err := hook.List(link, tcHooks[hookName].direction)
+	switch {
+	case err != nil:
+	case wanted:
+		err = a.putFilter(filters, at)
+	default:
+		if err = filters.Remove(hook.All); err == nil {
+			delete(a.links.attached, at)
+			return
+		}
+	}
+	a.record(link, hookName, err)
+}
+
+func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
+	program, err := a.program(programKey{name: tcHooks[at.hook].program})
+	if err != nil {
+		return err
+	}
+	name := a.filterName(at.hook)
+	if old := filters.Find(name); old != nil && old.Program == program.id {
+		a.links.attached[at] = true
+		return nil
+	}
+	if err := filters.Put(name, program.FD()); err != nil {
+		return err
+	}
+	a.noteAttached(at)
+	return nil
+}
+
+func (a *attacher) noteAttached(at attachment) {
+	if a.links.attached[at] {
+		a.repaired++
+	}
+	a.links.attached[at] = true
+}
+
+// A link tells only the ID of its XDP program, so a note vouches for each of ours.
+const xdpNotePrefix = "xdp:"
+
+func xdpNote(program uint32) string { return fmt.Sprint(xdpNotePrefix, program) }
+
+func (a *attacher) attachXDP(link netlink.Link, wanted bool) {
+	at, old := attachment{link.Attrs().Index, hookXDP}, hook.XDPOf(link)
+	current := a.programs[programKey{name: objects.BPFProgPccdXdp}]
+	ours := old.Program != 0 && (a.notes.Find(xdpNote(old.Program)) != nil || (current != nil && current.id == old.Program))
+	switch {
+	case !wanted:
+		delete(a.links.attached, at)
+		if ours {
+			if err := hook.RemoveXDP(link); err != nil {
+				a.record(link, hookXDP, err)
+			}
+		}
+	case old.Program != 0 && !ours:
+		a.record(link, hookXDP, errors.New("the link has someone else's XDP program"))
+	case link.Attrs().EncapType != "ether":
+		a.record(link, hookXDP, errors.New("XDP needs an Ethernet link"))
+	default:
+		generic, err := a.putXDP(link, at)
+		if err == nil {
+			a.generic[at.link] = generic
+		}
+		a.record(link, map[bool]string{false: hookXDP, true: hookGenericXDP}[generic], err)
+	}
+}
+
+func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err error) {
+	program, err := a.program(programKey{name: objects.BPFProgPccdXdp})
+	if err != nil {
+		return false, err
+	}
+	if name := xdpNote(program.id); a.notes.Find(name) == nil {
+		if err := a.maps.note(name, func(hook.Filter) bool { return false }); err != nil {
+			return false, err
+		}
+	}
+	if old := hook.XDPOf(link); old.Program == program.id {
+		a.links.attached[at] = true
+		return old.Generic, nil
+	}
+	if generic, err = hook.PutXDP(link, program.FD()); err != nil {
+		return false, fmt.Errorf("attach XDP: %w", err)
+	}
+	a.noteAttached(at)
+	return generic, nil
+}
+
+// allowSenders tells the XDP program where it may send from a driver.
+func (a *attacher) allowSenders(indexes []int) {
+	inDriver := slices.Contains(slices.Collect(maps.Values(a.generic)), false)
+	for index, current := range a.links.senders {
+		if current && (!inDriver || !a.wanted[int(index)].Underlay) {
+			if err := a.setSender(index, false); err != nil {
+				a.report = append(a.report, dataplane.Attachment{Hook: hookXDPTransmit, Error: err.Error()})
+			}
+		}
+	}
+	for _, index := range indexes {
+		if !inDriver || !a.wanted[index].Underlay {
+			continue
+		}
+		link := a.present[index]
+		generic, hooked := a.generic[index]
+		sends := hook.SendsXDP(link, hooked && !generic)
+		err := a.setSender(uint32(index), sends)
+		if err == nil && !sends {
+			err = errors.New("the driver does not send XDP frames, so the stack carries this link's traffic; " +
+				"list the link under interfaces or, for a veth, turn on GRO at its peer")
+		}
+		a.record(link, hookXDPTransmit, err)
+	}
+}
+
+// sweepPrograms detaches all that this process has not attached.
+func (d *Datapath) sweepPrograms() error {
+	var current string
+	if program := d.programs[programKey{name: objects.BPFProgPccdXdp}]; program != nil {
+		current = xdpNote(program.id)
+	}
+	err := detachAll(func(link int, name string) bool {
+		hookName, _, _ := strings.Cut(name, ":")
+		return d.links.attached[attachment{link, hookName}] && (name == current || name == d.filterName(hookName))
+	})
+	if err != nil {
+		return err
+	}
+	return d.maps.note(d.maps.anchorName(), func(note hook.Filter) bool {
+		return strings.HasPrefix(note.Name, xdpNotePrefix) && note.Name != current
+	})
+}
+
+// detachAll takes pccd's programs off every link, but for those to keep.
+func detachAll(keep func(link int, name string) bool) error {
+	links, errLinks := hook.Links()
+	notes, errNotes := hook.ReadNotes()
+	if err := errors.Join(errLinks, errNotes); err != nil {
+		return err
+	}
+	var errs []error
+	for _, link := range links {
+		index := link.Attrs().Index
+		if name := xdpNote(hook.XDPOf(link).Program); notes.Find(name) != nil && !keep(index, name) {
+			errs = append(errs, hook.RemoveXDP(link))
+		}
+		for _, tc := range tcHooks {
+			filters, err := hook.List(link, tc.direction)
+			if err == nil {
+				err = filters.Remove(func(filter hook.Filter) bool { return !keep(index, filter.Name) })
+			}
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,83 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"hash/crc32"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/pccd/pccd/dataplane/internal/objects"
+)
+
+// build tells this binary's programs from another's.
+var build = crc32.ChecksumIEEE(objects.ELF())
+
+type programKey struct {
+	name  string
+	table uint32
+}
+
+type loadedProgram struct {
+	*ebpf.Program
+	id uint32
+}
+
+// Tunnel returns the program for tunnel routes in a table.
+func (d *Datapath) Tunnel(table uint32) (Program, error) {
+	return d.xmitProgram(programKey{objects.BPFProgPccdTunnel, table})
+}
+
+// Mend returns the program for the routes that oversize marks lead to.
+func (d *Datapath) Mend() (Program, error) {
+	return d.xmitProgram(programKey{name: objects.BPFProgPccdMend})
+}
+
+func (d *Datapath) xmitProgram(key programKey) (Program, error) {
+	program, err := d.program(key)
+	if err != nil {
+		return Program{}, err
+	}
+	return Program{FD: program.FD(), Name: fmt.Sprintf("%s:%d:%08x:%d", key.name, key.table, build, d.maps.generation)}, nil
+}
+
+// program loads a program when it is first needed.
+func (d *Datapath) program(key programKey) (*loadedProgram, error) {
+	if program := d.programs[key]; program != nil {
+		return program, nil
+	}
+	program, err := d.load(key)
+	if err != nil {
+		return nil, fmt.Errorf("load BPF program %s (needs CAP_BPF, CAP_PERFMON and Linux 6.1 with BTF): %w", key.name, err)
+	}
+	info, err := program.Info()
+	if err == nil {
+		err = d.maps.pin(fmt.Sprintf("%s_%d", key.name, key.table), program)
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("pin BPF program %s: %w", key.name, err), program.Close())
+	}
+	id, _ := info.ID()
+	d.programs[key] = &loadedProgram{program, uint32(id)}
+	return d.programs[key], nil
+}
+
+func (d *Datapath) load(key programKey) (*ebpf.Program, error) {
+	object, err := objects.LoadBPF()
+	if err != nil {
+		return nil, err
+	}
+	object.Programs = map[string]*ebpf.ProgramSpec{key.name: object.Programs[key.name]}
+	for name, spec := range d.maps.specs {
+		object.Maps[name].MaxEntries = spec.MaxEntries
+	}
+	if err := object.Variables[objects.BPFVarTunnelTable].Set(key.table); err != nil {
+		return nil, err
+	}
+	loaded, err := ebpf.NewCollectionWithOptions(object, ebpf.CollectionOptions{MapReplacements: d.maps.byName})
+	if err != nil {
+		return nil, err
+	}
+	defer loaded.Close()
+	return loaded.DetachProgram(key.name), nil
+}
