@@ -1,39 +1,264 @@
 // Package netlink forwards SR Policies with the Linux kernel's nexthop
-// objects, groups and routes.
+// objects, groups and routes, and drives the BPF programs of package ebpf.
+//
+// It works by reconciling. A change from the RIB or from the network marks
+// policies and places in routing tables as dirty; flush works out what each
+// should be and writes the difference, the new before removing the old.
 package netlink
 
 import (
 	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
 
+	"github.com/gaissmai/bart"
 	"github.com/sirupsen/logrus"
+	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/ebpf"
+	"github.com/pccd/pccd/dataplane/internal/network"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/policy"
 )
 
-var errUnfinished = errors.New("the kernel dataplane is not built yet")
+const (
+	// protocol marks every nexthop, route and rule that pccd owns.
+	protocol  = 165
+	mainTable = unix.RT_TABLE_MAIN
+)
 
-// Open takes charge of pccd's kernel objects in this network namespace.
+type set[T comparable] map[T]struct{}
+
+func (s set[T]) add(item T) { s[item] = struct{}{} }
+
+func (s set[T]) has(item T) bool {
+	_, ok := s[item]
+	return ok
+}
+
+// counts is a multiset.
+type counts[T comparable] map[T]int
+
+// add reports whether the item came or went.
+func (c counts[T]) add(item T, n int) bool {
+	before := c[item]
+	if c[item] = before + n; before+n == 0 {
+		delete(c, item)
+	}
+	return (before == 0) != (before+n == 0)
+}
+
+// kernel implements [dataplane.Dataplane]. All of it belongs to the RIB's
+// goroutine, except where a comment says otherwise.
+type kernel struct {
+	log      logrus.FieldLogger
+	features features
+	lock     int
+	conn     *rtnl.Conn
+	programs *ebpf.Datapath
+	watcher  *watcher
+
+	// mu lets NextHops read these; the RIB's goroutine takes it only to write.
+	mu     sync.RWMutex
+	config dataplane.Config
+	labels map[uint32][]dataplane.LabelHop
+	view   *network.View
+	firsts map[policy.Segment]*first
+	// shares holds, by policy, the shares of its lists when its group alone balances.
+	shares sync.Map
+
+	// What the RIB asked for.
+	policies map[policy.Key]*carried
+	steering steering
+	bindings map[policy.Segment]*carried
+
+	// What that depends on.
+	neighbours map[rtnl.Adjacency]*neighbour
+	sheltered  bart.Table[struct{}] // first SIDs and peers
+	underlay   counts[int]          // links by the first SIDs they lead to
+	spreading  counts[int]          // the same, for SRv6 SIDs with several hops
+	oversize   counts[int]          // inner MTUs by the seg6 policies that have them
+
+	// What is in the kernel.
+	nexthops    *nexthops
+	routes      routes
+	mend        *group
+	attachments []dataplane.Attachment
+	labelRoom   uint32 // the size of the MPLS table, once a binding label has needed it
+	// The links and tables that an earlier process used, until Sweep.
+	foundLinks  set[int]
+	foundTables set[uint32]
+
+	dirty    dirty
+	repair   repair
+	events   dataplane.Events
+	problems map[string]string
+	counters map[string]uint64
+}
+
+// dirty is the work left to do.
+type dirty struct {
+	firsts     set[*first]
+	neighbours set[rtnl.Adjacency]
+	policies   set[*carried]
+	places     set[rtnl.Place]
+	// plain is set when the routes that copy others' routes may be out of date.
+	plain, attachments, rules, mend bool
+}
+
+// Open takes charge of pccd's kernel objects in the calling thread's network
+// namespace, and adopts those that an earlier process left.
 func Open(config dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane, error) {
-	return nil, errUnfinished
+	if config.Encap == dataplane.EncapNone {
+		return dataplane.None(), nil
+	}
+	lock, err := lockNamespace()
+	if err != nil {
+		return nil, err
+	}
+	k := &kernel{
+		log: log, lock: lock,
+		firsts: map[policy.Segment]*first{}, policies: map[policy.Key]*carried{},
+		steering: newSteering(), bindings: map[policy.Segment]*carried{},
+		neighbours: map[rtnl.Adjacency]*neighbour{},
+		underlay:   counts[int]{}, spreading: counts[int]{}, oversize: counts[int]{},
+		routes: newRoutes(), foundLinks: set[int]{}, foundTables: set[uint32]{},
+		dirty:    dirty{firsts: set[*first]{}, neighbours: set[rtnl.Adjacency]{}, policies: set[*carried]{}, places: set[rtnl.Place]{}},
+		repair:   newRepair(),
+		problems: map[string]string{},
+		counters: map[string]uint64{countRepairs: 0, countOverruns: 0, countRefusals: 0},
+	}
+	if err := k.start(config); err != nil {
+		k.release()
+		return nil, err
+	}
+	return k, nil
 }
 
-// Cleanup removes all that pccd owns in this network namespace.
-func Cleanup(log logrus.FieldLogger) error { return errUnfinished }
-
-// Finding is the outcome of one check by [Inspect].
-type Finding struct {
-	// Subject is what was checked: a kernel feature or a sysctl.
-	Subject string
-	// Detail says what was found.
-	Detail string
-	// Remedy is empty when all is well.
-	Remedy string
-	// Fatal is set when pccd cannot forward as configured until it is mended.
-	Fatal bool
+func (k *kernel) start(config dataplane.Config) (err error) {
+	if k.conn, err = rtnl.Dial(); err != nil {
+		return err
+	}
+	if k.features, err = probe(k.conn); err != nil {
+		return err
+	}
+	// Subscribing before reading leaves no gap in which a change is missed.
+	if k.watcher, err = watch(k.conn); err != nil {
+		return err
+	}
+	view, owned, err := network.Load(k.conn, protocol)
+	if err != nil {
+		return fmt.Errorf("reading the kernel's tables: %w", err)
+	}
+	config.Limits = config.Limits.WithDefaults()
+	if k.programs, err = ebpf.Open(config); err != nil {
+		return fmt.Errorf("loading the BPF programs: %w", err)
+	}
+	k.view, k.nexthops = view, newNexthops(k.conn, func(id uint32) bool {
+		_, taken := k.view.Nexthops[id]
+		return taken
+	})
+	k.adopt(owned)
+	k.configure(config)
+	k.settle()
+	return nil
 }
 
-// Inspect checks the kernel features and sysctls that config needs. It
-// changes nothing in this network namespace.
-func Inspect(config dataplane.Config) []Finding {
-	return []Finding{{Subject: "dataplane", Detail: errUnfinished.Error(), Remedy: "none", Fatal: true}}
+// Reconfigure implements [dataplane.Dataplane].
+func (k *kernel) Reconfigure(config dataplane.Config) error {
+	config.Limits = config.Limits.WithDefaults()
+	switch {
+	case config.Encap != k.config.Encap:
+		return errors.New("changing dataplane.encap needs a restart")
+	case config.Limits != k.config.Limits:
+		return errors.New("changing the limits needs a restart")
+	}
+	if err := k.programs.Reconfigure(config); err != nil {
+		return err
+	}
+	old := k.config
+	k.configure(config)
+	if old.Source != config.Source || old.Reduced != config.Reduced || old.XDP != config.XDP || !slices.Equal(old.Interfaces, config.Interfaces) {
+		for _, c := range k.policies {
+			k.dirty.policies.add(c)
+		}
+	}
+	k.settle()
+	return nil
+}
+
+func (k *kernel) configure(config dataplane.Config) {
+	labels := make(map[uint32][]dataplane.LabelHop, len(config.Labels))
+	for _, route := range config.Labels {
+		labels[route.Label] = route.Via
+	}
+	config.Protected = slices.Clone(config.Protected)
+	for i, peer := range config.Protected {
+		config.Protected[i] = peer.Unmap().WithZone("")
+	}
+	k.mu.Lock()
+	old := k.config
+	k.config, k.labels = config, labels
+	k.mu.Unlock()
+
+	for _, plane := range []policy.Plane{policy.SRv6, policy.MPLS} {
+		if now := k.features.describe(config, plane); old.Encap == "" || now != k.features.describe(old, plane) {
+			k.log.WithFields(logrus.Fields{"plane": plane.String(), "encap": now}).Info("chose the encapsulation")
+		}
+	}
+	for _, peer := range slices.Concat(old.Protected, config.Protected) {
+		k.reshelter(peer)
+	}
+	k.applySettings()
+	k.dirtyFirsts()
+	k.dirty.attachments, k.dirty.rules = true, true
+}
+
+// Close implements [dataplane.Dataplane].
+func (k *kernel) Close(remove bool) (err error) {
+	if k.lock < 0 {
+		return nil
+	}
+	if remove {
+		err = removeAll(k.conn, k.log)
+	}
+	k.release()
+	return err
+}
+
+func (k *kernel) release() {
+	if k.watcher != nil {
+		k.watcher.stop()
+	}
+	if k.programs != nil {
+		k.programs.Close()
+	}
+	if k.conn != nil {
+		k.conn.Close()
+	}
+	unix.Close(k.lock)
+	k.lock = -1
+}
+
+// lockNamespace binds an abstract socket, which exists once in each network
+// namespace and goes with the process however that ends.
+func lockNamespace() (int, error) {
+	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err == nil {
+		if err = unix.Bind(fd, &unix.SockaddrUnix{Name: "@pccd"}); err == nil {
+			return fd, nil
+		}
+		unix.Close(fd)
+	}
+	if errors.Is(err, unix.EADDRINUSE) {
+		return 0, errors.New("another pccd is already running in this network namespace")
+	}
+	return 0, fmt.Errorf("locking the network namespace: %w", err)
+}
+
+func hostPlace(table uint32, addr netip.Addr) rtnl.Place {
+	return rtnl.Place{Table: table, Prefix: network.Host(addr)}
 }

@@ -1,0 +1,104 @@
+package rtnl
+
+import (
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+)
+
+// Link is a network interface.
+type Link struct {
+	Index   int
+	Name    string
+	MTU     int
+	Enabled bool
+	// Up means enabled and with a carrier, as nexthop objects need.
+	Up       bool
+	Loopback bool
+	Ethernet bool
+	// Resolves is set if the link finds its neighbours by ARP and ND.
+	Resolves bool
+	Address  [6]byte
+	Master   int
+	// Table is set if the link is a VRF.
+	Table uint32
+	// XDP is the ID of the attached program, or 0.
+	XDP uint32
+}
+
+// Link reads a link message. It refuses those about bridge ports.
+func (m Message) Link() (l Link, ok bool) {
+	if len(m.body) < unix.SizeofIfInfomsg || m.body[0] != unix.AF_UNSPEC {
+		return l, false
+	}
+	flags := native.Uint32(m.body[8:])
+	l = Link{
+		Index:    int(native.Uint32(m.body[4:])),
+		Enabled:  flags&unix.IFF_UP != 0,
+		Up:       flags&unix.IFF_UP != 0 && flags&unix.IFF_LOWER_UP != 0,
+		Loopback: flags&unix.IFF_LOOPBACK != 0,
+		Ethernet: native.Uint16(m.body[2:]) == unix.ARPHRD_ETHER,
+		Resolves: flags&(unix.IFF_NOARP|unix.IFF_LOOPBACK|unix.IFF_POINTOPOINT) == 0,
+	}
+	for kind, value := range attrs(m.body[unix.SizeofIfInfomsg:]) {
+		switch kind {
+		case unix.IFLA_IFNAME:
+			l.Name = asString(value)
+		case unix.IFLA_MTU:
+			l.MTU = int(asUint32(value))
+		case unix.IFLA_ADDRESS:
+			copy(l.Address[:], value)
+		case unix.IFLA_MASTER:
+			l.Master = int(asUint32(value))
+		case unix.IFLA_XDP:
+			l.XDP = asUint32(findAttr(value, unix.IFLA_XDP_PROG_ID))
+		case unix.IFLA_LINKINFO:
+			if asString(findAttr(value, unix.IFLA_INFO_KIND)) == "vrf" {
+				l.Table = asUint32(findAttr(findAttr(value, unix.IFLA_INFO_DATA), unix.IFLA_VRF_TABLE))
+			}
+		}
+	}
+	return l, true
+}
+
+// LinkIndex returns the interface that a tc message is about.
+func (m Message) LinkIndex() int {
+	if len(m.body) < 8 {
+		return 0
+	}
+	return int(native.Uint32(m.body[4:]))
+}
+
+// Adjacency is an address on a link.
+type Adjacency struct {
+	Link    int
+	Address netip.Addr
+}
+
+// Neighbour is an entry of the ARP or ND table.
+type Neighbour struct {
+	Adjacency
+	State    uint16
+	Hardware [6]byte
+}
+
+// Neighbour reads a neighbour message. It refuses proxies and bridge entries.
+func (m Message) Neighbour() (n Neighbour, ok bool) {
+	b := m.body
+	if len(b) < unix.SizeofNdMsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 || b[10]&unix.NTF_PROXY != 0 {
+		return n, false
+	}
+	n.Link, n.State = int(native.Uint32(b[4:])), native.Uint16(b[8:])
+	n.Address = asAddr(findAttr(b[unix.SizeofNdMsg:], unix.NDA_DST))
+	copy(n.Hardware[:], findAttr(b[unix.SizeofNdMsg:], unix.NDA_LLADDR))
+	return n, n.Address.IsValid()
+}
+
+// Solicit makes the kernel resolve the address, as a packet for it would. It
+// must not be used on a permanent entry, which it would make dynamic.
+func (a Adjacency) Solicit() Request {
+	b := make([]byte, unix.SizeofNdMsg)
+	b[0], b[10] = Family(a.Address), unix.NTF_USE
+	native.PutUint32(b[4:], uint32(a.Link))
+	return Request{unix.RTM_NEWNEIGH, unix.NLM_F_CREATE, appendAttr(b, unix.NDA_DST, a.Address.AsSlice())}
+}

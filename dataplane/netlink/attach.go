@@ -1,0 +1,98 @@
+package netlink
+
+import (
+	"maps"
+	"path"
+	"slices"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/ebpf"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/policy"
+)
+
+// maxTablesPerLink is what the ingress programs can search.
+const maxTablesPerLink = 4
+
+func (k *kernel) usesSeg6() bool { return k.features.inKernel(&k.config, policy.SRv6) }
+
+func matches(pattern string, link rtnl.Link) bool {
+	matched, _ := path.Match(pattern, link.Name)
+	return link.Name == pattern || matched && !link.Loopback && link.Table == 0
+}
+
+func (k *kernel) isIngress(link rtnl.Link) bool {
+	return slices.ContainsFunc(k.config.Interfaces, func(pattern string) bool { return matches(pattern, link) })
+}
+
+// attach puts the programs on the links that need them, and only on those.
+func (k *kernel) attach() {
+	k.dirty.attachments = false
+	var links []ebpf.Interface
+	for _, index := range slices.Sorted(maps.Keys(k.view.Links)) {
+		link, found := k.view.Links[index], k.foundLinks.has(index)
+		wanted := ebpf.Interface{Index: index, Ingress: k.isIngress(link), Underlay: found || k.underlay[index] > 0}
+		wanted.Egress = found || k.spreading[index] > 0 || wanted.Underlay && k.usesSeg6()
+		if wanted.Ingress {
+			wanted.Tables = k.tablesOf(link)
+		}
+		if wanted.Ingress || wanted.Underlay {
+			links = append(links, wanted)
+		}
+	}
+	var repaired int
+	before := k.attachments
+	if k.attachments, repaired = k.programs.Attach(links); repaired > 0 {
+		k.noteRepair("another program detached pccd's BPF programs")
+	}
+	for _, a := range k.attachments {
+		if a.Error == "" {
+			continue
+		}
+		if k.scheduleAttach(retryDelay); !slices.Contains(before, a) {
+			k.log.WithField("interface", a.Interface).WithField("hook", a.Hook).Warn("could not attach a program: " + a.Error)
+		}
+	}
+	k.acceptLabels()
+}
+
+// tablesOf lists the tables that may route what arrives on a link, in the
+// order of their rules. Until Sweep they include those not steered again yet.
+func (k *kernel) tablesOf(link rtnl.Link) (tables []uint32) {
+	if vrf := k.view.Links[link.Master]; vrf.Table != 0 {
+		return []uint32{vrf.Table}
+	}
+	rules := slices.Clone(k.view.Rules)
+	slices.SortStableFunc(rules, func(a, b rtnl.Rule) int { return int(a.Priority) - int(b.Priority) })
+	for _, rule := range rules {
+		steered := k.steering.tables[rule.Table] != nil || k.foundTables.has(rule.Table)
+		if (steered || rule.Table == mainTable) && (rule.Incoming == "" || rule.Incoming == link.Name) && !slices.Contains(tables, rule.Table) {
+			tables = append(tables, rule.Table)
+		}
+	}
+	if len(tables) > maxTablesPerLink {
+		tables = append(tables[:maxTablesPerLink-1], mainTable)
+	}
+	return tables
+}
+
+// attachmentProblems describes the interfaces that are asked for and lack a program.
+func (k *kernel) attachmentProblems() (problems []string) {
+	for _, pattern := range k.config.Interfaces {
+		if !slices.ContainsFunc(slices.Collect(maps.Values(k.view.Links)), func(link rtnl.Link) bool { return matches(pattern, link) }) {
+			problems = append(problems, "no interface matches "+pattern+" of dataplane.interfaces")
+		}
+	}
+	for _, a := range k.attachments {
+		if a.Error != "" {
+			problems = append(problems, a.Interface+" has no "+a.Hook+" program: "+a.Error)
+		}
+	}
+	return problems
+}
+
+const noInterfaces = "dataplane.interfaces is empty: lists have no counters, and the kernel silently drops forwarded packets that are too big once in SRv6"
+
+func lacksInterfaces(f features, config *dataplane.Config) bool {
+	return len(config.Interfaces) == 0 && f.inKernel(config, policy.SRv6)
+}

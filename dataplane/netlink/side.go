@@ -1,0 +1,163 @@
+package netlink
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+)
+
+// A side table is reached by the packet mark of the same number, which only
+// pccd's BPF programs set. Its low bits are a steered table's number, or an MTU.
+const (
+	// classTables lead to the groups of the classes above 0.
+	classTables = 0x70 << 24
+	// plainTables hold the routes that an empty class 0 follows.
+	plainTables = 0x71 << 24
+	// oversizeTables make the kernel answer or fragment what seg6 would drop.
+	oversizeTables = 0x72 << 24
+	sideTableMask  = 1<<24 - 1
+)
+
+// The rules come before those of VRFs, at 1000, and those that `ip rule add` numbers.
+const (
+	underlayPriority = 164
+	markPriority     = 165
+)
+
+func isSideTable(table uint32) bool {
+	return table >= classTables && table <= oversizeTables|sideTableMask
+}
+
+func oversizeTable(mtu int) uint32 { return oversizeTables | uint32(mtu) }
+
+// ownerOf returns the place whose wish includes the route at a place.
+func ownerOf(place rtnl.Place) rtnl.Place {
+	if place.Table >= classTables && place.Table < oversizeTables {
+		place.Table &= sideTableMask
+	}
+	return place
+}
+
+// placesOf is the inverse of ownerOf.
+func placesOf(place rtnl.Place) []rtnl.Place {
+	if place.IsLabel() || place.Table > sideTableMask {
+		return []rtnl.Place{place}
+	}
+	return []rtnl.Place{
+		place,
+		{Table: classTables | place.Table, Prefix: place.Prefix},
+		{Table: plainTables | place.Table, Prefix: place.Prefix},
+	}
+}
+
+func (k *kernel) setOversize(c *carried, p *plan) {
+	var mtus []int
+	for i := range p.ways {
+		if carriage := p.ways[i].IPv6; carriage.OversizeMark != 0 && !slices.Contains(mtus, carriage.MTU) {
+			mtus = append(mtus, carriage.MTU)
+		}
+	}
+	count := func(mtus []int, n int) {
+		for _, mtu := range mtus {
+			if k.oversize.add(mtu, n) {
+				k.dirty.mend = true
+				k.dirtyOversize(mtu)
+			}
+		}
+	}
+	count(mtus, 1)
+	count(c.mtus, -1)
+	c.mtus = mtus
+}
+
+func (k *kernel) dirtyOversize(mtu int) {
+	for _, addr := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+		k.dirty.places.add(rtnl.Place{Table: oversizeTable(mtu), Prefix: netip.PrefixFrom(addr, 0)})
+	}
+}
+
+func (k *kernel) wantOversize(place rtnl.Place) (w wish) {
+	mtu := int(place.Table & sideTableMask)
+	if place.Table == oversizeTable(mtu) && k.oversize[mtu] > 0 && k.mend != nil && k.mend.id != 0 {
+		w.route = rtnl.Route{
+			Place: place, Type: unix.RTN_UNICAST, Protocol: protocol, Metric: ownMetric,
+			MTU: uint32(mtu), Nexthop: k.mend.id,
+		}
+	}
+	return w
+}
+
+// installMend keeps the group that the routes of all oversize tables point to.
+func (k *kernel) installMend() {
+	const problem = "mend"
+	k.dirty.mend = false
+	delete(k.problems, problem)
+	for mtu := range k.oversize {
+		k.dirtyOversize(mtu)
+	}
+	if len(k.oversize) == 0 || len(k.underlay) == 0 {
+		if k.mend != nil {
+			k.nexthops.retire(k.mend)
+		}
+		k.mend = nil
+		return
+	}
+	if err := k.writeMend(); err != nil {
+		k.report(problem, "packets too big for an SRv6 list get no answer: "+err.Error())
+		k.scheduleAudit(retryDelay)
+	}
+}
+
+func (k *kernel) writeMend() error {
+	program, err := k.programs.Mend()
+	if err != nil {
+		return err
+	}
+	var legs []leg
+	for _, link := range slices.Sorted(maps.Keys(k.underlay))[:min(len(k.underlay), maxTunnelLinks)] {
+		legs = append(legs, programLeg(program, link, 0))
+	}
+	members := k.nexthops.acquire(legs)
+	k.nexthops.create()
+	for _, h := range members {
+		if h.id == 0 {
+			k.nexthops.release(members)
+			return h.err
+		}
+	}
+	if k.mend == nil {
+		k.mend = new(group)
+	}
+	write := newGroupWrite(k.mend, members, legs)
+	k.nexthops.write([]*groupWrite{write})
+	return write.err
+}
+
+// wantRules returns a rule into each side table that has routes. The outer
+// packet of seg6 keeps the mark and the VRF of the inner one, so further rules
+// send it to the main table.
+func (k *kernel) wantRules() set[rtnl.Rule] {
+	rules := set[rtnl.Rule]{}
+	underlay := rtnl.Rule{Family: unix.AF_INET6, Protocol: protocol, Priority: underlayPriority, Table: mainTable, From: k.config.Source}
+	seg6 := k.usesSeg6()
+	for side := range k.routes.sides {
+		rules.add(rtnl.Rule{Family: side.family, Protocol: protocol, Priority: markPriority, Mark: side.table, Table: side.table})
+		if seg6 && side.table&^sideTableMask == classTables {
+			rule := underlay
+			rule.Mark = side.table
+			rules.add(rule)
+		}
+	}
+	for _, table := range k.steering.tables {
+		if seg6 && table.vrf != "" {
+			rule := underlay
+			rule.Incoming = table.vrf
+			rules.add(rule)
+		}
+	}
+	return rules
+}
