@@ -12,10 +12,10 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-const (
-	monitorBuffer         = 8 << 20
-	notificationsPerDrain = 4096
-)
+const notificationsPerDrain = 4096
+
+// monitorBuffer is a variable so that a test can overrun it.
+var monitorBuffer = 8 << 20
 
 // watcher wakes the RIB's goroutine when notifications wait or a timer is due.
 // That goroutine reads them itself, so it never acts on a view older than the

@@ -1,0 +1,226 @@
+package netlink
+
+import (
+	"fmt"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/policy"
+)
+
+func TestSeg6ListsBecomeAWeightedGroup(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapKernel)
+	h.apply(steering(member(1, 75, "fc00:a::1", "fc00:e::1"), member(2, 25, "fc00:b::1")))
+	h.shows("nexthop show protocol 165",
+		"encap seg6 mode encap segs 2 [ fc00:a::1 fc00:e::1 ] dev a",
+		"encap seg6 mode encap segs 1 [ fc00:b::1 ] dev b")
+	if out := h.ip("nexthop show groups"); !regexp.MustCompile(`group \d+,3/\d+ `).MatchString(out) {
+		t.Errorf("no group weighted 3:1 in:\n%s", out)
+	}
+	h.shows("route get 198.51.100.7", "encap seg6")
+	h.shows("route get 2001:db8:e::7", "encap seg6")
+	h.shows("sr tunsrc show", "fc00::1")
+
+	h.settings.Reduced = true
+	h.check(h.Reconfigure(h.settings))
+	h.shows("nexthop show", "mode encap.red segs 2")
+}
+
+func TestLabelStacks(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapKernel)
+	for _, c := range []struct {
+		name, endpoint string
+		enlp           policy.ENLP
+		labels         []string
+		ipv4, ipv6     string
+	}{
+		{"swapped", "fc00:e::1", policy.ENLPUnset, []string{"100", "900"}, "mpls 101/900 via 10.0.1.2", "mpls 101/900 via ::ffff:10.0.1.2"},
+		{"popped", "fc00:e::1", policy.ENLPUnset, []string{"200", "900"}, "mpls 900 via 10.0.2.2", "mpls 900 via ::ffff:10.0.2.2"},
+		{"nothing left", "fc00:e::1", policy.ENLPNone, []string{"200"}, "198.51.100.7 via 10.0.2.2", "mpls 2 via"},
+		{"IPv4 endpoint", "192.0.2.5", policy.ENLPUnset, []string{"100"}, "mpls 101 via", "mpls 101/2 via"},
+		{"null in the list", "192.0.2.5", policy.ENLPIPv6, []string{"100", "2"}, "mpls 101/2 via", "mpls 101/2 via"},
+		{"ENLP none", "192.0.2.5", policy.ENLPNone, []string{"100"}, "mpls 101 via", "mpls 101 via"},
+		{"ENLP IPv4", "192.0.2.5", policy.ENLPIPv4, []string{"100"}, "mpls 101/0 via", "mpls 101 via"},
+		{"ENLP both", "fc00:e::1", policy.ENLPBoth, []string{"100"}, "mpls 101/0 via", "mpls 101/2 via"},
+	} {
+		m := member(1, 1, c.labels...)
+		m.ENLP = c.enlp
+		changes := steering(m)
+		key := policy.Key{Color: 1, Endpoint: netip.MustParseAddr(c.endpoint)}
+		changes.Set[0].Policy, changes.Steer[0].Policy, changes.Steer[1].Policy = key, key, key
+		h.apply(changes)
+		t.Log(c.name)
+		h.shows("route get 198.51.100.7\nroute get 2001:db8:e::7", c.ipv4, c.ipv6)
+	}
+}
+
+func TestLabelFollowsTheKernelsTableWithECMP(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapKernel)
+	h.ensure(sysctl{path: "net/mpls/platform_labels", value: "1000"})
+	if h.Track(segment("300")) == nil {
+		t.Fatal("a label with no route resolved")
+	}
+	h.ip("route add 300 nexthop as 301 via inet 10.0.1.2 nexthop as 302 via inet6 fd00:2::2", "-M")
+	h.await("the label", func() bool { err, told := h.reachable[segment("300")]; return told && err == nil })
+	changes := steering(member(1, 1, "300", "900"))
+	changes.Set[0].BindingSIDs = []policy.Segment{segment("5000")}
+	h.apply(changes)
+	h.shows("route show "+prefix4, "mpls 301/900 via 10.0.1.2", "mpls 302/900 via inet6 fd00:2::2")
+	if out := h.ip("route show 5000", "-M"); !strings.Contains(out, "as to 301/900") || !strings.Contains(out, "as to 302/900") {
+		t.Errorf("the binding label's route is %q", out)
+	}
+	if h.CheckBinding(segment("300")) == nil || h.CheckBinding(segment("5000")) != nil {
+		t.Error("CheckBinding must refuse another's label and accept its own")
+	}
+}
+
+func TestRemovalLeavesNothing(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		changes := steering(viaA, inClass(5, viaB))
+		changes.Set[0].BindingSIDs = []policy.Segment{segment("fc00::b1")}
+		h.apply(changes)
+		h.shows("route get fc00::b1", "proto 165")
+		h.apply(policy.Changes{Unsteer: []policy.Destination{to(prefix4), to(prefix6)}, Remove: []policy.Key{color(1)}})
+		h.Untrack(viaA.Segments[0])
+		h.Untrack(viaB.Segments[0])
+		if left := h.snapshot(); left != "" {
+			t.Errorf("left in the kernel:\n%s", left)
+		}
+		if n := len(h.policies) + len(h.firsts) + len(h.neighbours) + len(h.nexthops.byTarget) + len(h.routes.mirror); n != 0 {
+			t.Errorf("%d records are left", n)
+		}
+	})
+}
+
+func TestUpdateKeepsTheRoutes(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.apply(steering(viaA, viaB))
+		place := h.steering.all[to(prefix6)].place
+		before := h.routes.installed[place].Nexthop
+		h.apply(policy.Changes{Set: steering(member(3, 1, "fc00:b::2", "fc00:c::1", "fc00:e::1")).Set})
+		h.shows("route get 2001:db8:e::7 fibmatch", fmt.Sprint("nhid ", before), "dev b")
+	})
+}
+
+func TestDropAndBack(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.apply(steering(viaA))
+		h.apply(policy.Changes{Set: []policy.Forwarding{{Policy: color(1), Drop: true}}})
+		h.shows("route show proto 165", "blackhole "+prefix4)
+		h.apply(steering(viaA))
+		h.shows("route get 198.51.100.7", "dev a")
+	})
+}
+
+func TestFailedPolicyKeepsItsForwarding(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.apply(steering(viaA))
+		before := h.snapshot()
+		long := member(9, 1, slices.Repeat([]string{"fc00:b::1"}, maxKernelSIDs+1)...)
+		if h.CheckList(long.Segments) == nil {
+			t.Error("CheckList accepted a list that is too long")
+		}
+		failures := h.Apply(policy.Changes{Set: steering(viaB, long).Set})
+		if len(failures) != 1 || failures[0].List != 9 {
+			t.Errorf("failures = %+v, want list 9", failures)
+		}
+		if after := h.snapshot(); after != before {
+			t.Errorf("the kernel changed from\n%s\nto\n%s", before, after)
+		}
+	})
+}
+
+func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newNamespace(t, encap)
+		h.ip("route add default via 10.0.2.2\nroute add 203.0.113.0/24 via 10.0.2.2")
+		h.settings.Protected = []netip.Addr{netip.MustParseAddr("192.0.2.9")}
+		h.open()
+		changes := steering(viaA)
+		changes.Steer = []policy.Route{{Destination: to("0.0.0.0/0"), Policy: color(1)}, {Destination: to("fc00:a::/48"), Policy: color(1)}}
+		h.apply(changes)
+		h.shows("route get 8.8.8.8", "encap")
+		h.shows("route get 192.0.2.9", "192.0.2.9 via 10.0.2.2")
+		h.shows("route get fc00:a::1", ":: via fd00:1::2")
+		for address, steered := range map[string]bool{"8.8.8.8": true, "fc00:a::2": true, "192.0.2.9": false, "203.0.113.1": false, "10.0.1.1": false, "fc00:a::1": false} {
+			addr := netip.MustParseAddr(address)
+			verdict, err := h.Trace(dataplane.Flow{Source: addr, Destination: addr})
+			if err != nil || verdict.Steered != steered {
+				t.Errorf("Trace(%s) = %+v, %v", address, verdict, err)
+			}
+		}
+
+		h.ip("route replace fc00:a::/32 via fd00:2::2")
+		h.quiesce()
+		h.shows("route get fc00:a::1", ":: via fd00:2::2")
+		h.ip("route del fc00:a::/32")
+		h.await("the SID not to resolve through its own policy", func() bool { return h.reachable[viaA.Segments[0]] != nil })
+
+		h.check(h.Close(true))
+		h.shows("route get 8.8.8.8", "8.8.8.8 via 10.0.2.2")
+	})
+}
+
+func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.ip("route add default via 10.0.2.2")
+		h.apply(steering(inClass(5, viaA)))
+		plain := fmt.Sprintf("route get 198.51.100.7 mark %d", plainTables|mainTable)
+		h.shows(plain, "198.51.100.7 via 10.0.2.2")
+		h.ip("route add 198.51.0.0/16 via 10.0.1.2")
+		h.quiesce()
+		h.shows(plain, "198.51.100.7 via 10.0.1.2")
+	})
+}
+
+func TestOwnTrafficStaysInClassZero(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapKernel)
+	h.apply(steering(viaA, inClass(5, viaB)))
+	if out := h.ip("route show " + prefix4); !strings.Contains(out, "fc00:a::1") || strings.Contains(out, "fc00:b::1") {
+		t.Errorf("the route holds more than class 0: %s", out)
+	}
+	h.shows(fmt.Sprintf("route get 198.51.100.7 mark %d", classTables|mainTable), "fc00:b::1")
+}
+
+func TestVRFThatAppearsLater(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapKernel)
+	destination := policy.Destination{VRF: "red", Prefix: netip.MustParsePrefix(prefix4)}
+	changes := steering(viaA)
+	changes.Steer = []policy.Route{{Destination: destination, Policy: color(1)}}
+	h.check(h.Track(viaA.Segments[0]))
+	if failures := h.Apply(changes); failures != nil || h.RouteError(destination) == nil {
+		t.Fatalf("failures = %v, RouteError = %v", failures, h.RouteError(destination))
+	}
+	h.ip("link add red up type vrf table 10")
+	h.quiesce()
+	h.check(h.RouteError(destination))
+	h.shows("route show table 10", prefix4)
+}
+
+func TestSysctlsAreSetOrReported(t *testing.T) {
+	h := newNamespace(t, dataplane.EncapAuto)
+	forwarding := sysctl{path: ipv6Forwarding}
+	h.settings.ManageSysctls = false
+	h.open()
+	findings := Inspect(h.settings)
+	if !slices.ContainsFunc(findings, func(f Finding) bool { return f.Remedy == "sysctl -w net.ipv6.conf.all.forwarding=1" }) {
+		t.Errorf("Inspect = %+v", findings)
+	}
+	if now, _ := forwarding.read(); now != "0" || !strings.Contains(fmt.Sprint(h.Status().Problems), "net.ipv6.conf.all.forwarding is 0") {
+		t.Errorf("forwarding is %s, and the problems are %q", now, h.Status().Problems)
+	}
+	h.settings.ManageSysctls = true
+	h.check(h.Reconfigure(h.settings))
+	if now, _ := forwarding.read(); now != "1" || len(h.Status().Problems) > 0 {
+		t.Errorf("forwarding is %s, and the problems are %q", now, h.Status().Problems)
+	}
+}
