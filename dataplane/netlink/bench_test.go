@@ -92,7 +92,7 @@ func BenchmarkUpdateAmongManyPolicies(b *testing.B) {
 
 func BenchmarkRoutesLoadInLinearTime(b *testing.B) {
 	h := newLargeHeadend(b, dataplane.EncapAuto)
-	h.apply(policy.Changes{Set: steering(viaA, viaB).Set})
+	h.apply(policy.Changes{Set: steerBoth(viaA, viaB).Set})
 	perRoute := func(n int) float64 {
 		var add, remove policy.Changes
 		for i := range n {

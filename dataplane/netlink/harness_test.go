@@ -297,8 +297,8 @@ const (
 	prefix6 = "2001:db8:e::/64"
 )
 
-// steering sets colour 1 and steers both families into it.
-func steering(members ...policy.Member) policy.Changes {
+// steerBoth sets colour 1 and steers both families into it.
+func steerBoth(members ...policy.Member) policy.Changes {
 	return policy.Changes{
 		Set:   []policy.Forwarding{{Policy: color(1), Members: members}},
 		Steer: []policy.Route{{Destination: to(prefix4), Policy: color(1)}, {Destination: to(prefix6), Policy: color(1)}},

@@ -14,7 +14,7 @@ import (
 
 func TestSeg6ListsBecomeAWeightedGroup(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapKernel)
-	h.apply(steering(member(1, 75, "fc00:a::1", "fc00:e::1"), member(2, 25, "fc00:b::1")))
+	h.apply(steerBoth(member(1, 75, "fc00:a::1", "fc00:e::1"), member(2, 25, "fc00:b::1")))
 	h.shows("nexthop show protocol 165",
 		"encap seg6 mode encap segs 2 [ fc00:a::1 fc00:e::1 ] dev a",
 		"encap seg6 mode encap segs 1 [ fc00:b::1 ] dev b")
@@ -49,7 +49,7 @@ func TestLabelStacks(t *testing.T) {
 	} {
 		m := member(1, 1, c.labels...)
 		m.ENLP = c.enlp
-		changes := steering(m)
+		changes := steerBoth(m)
 		key := policy.Key{Color: 1, Endpoint: netip.MustParseAddr(c.endpoint)}
 		changes.Set[0].Policy, changes.Steer[0].Policy, changes.Steer[1].Policy = key, key, key
 		h.apply(changes)
@@ -66,7 +66,7 @@ func TestLabelFollowsTheKernelsTableWithECMP(t *testing.T) {
 	}
 	h.ip("route add 300 nexthop as 301 via inet 10.0.1.2 nexthop as 302 via inet6 fd00:2::2", "-M")
 	h.await("the label", func() bool { err, told := h.reachable[segment("300")]; return told && err == nil })
-	changes := steering(member(1, 1, "300", "900"))
+	changes := steerBoth(member(1, 1, "300", "900"))
 	changes.Set[0].BindingSIDs = []policy.Segment{segment("5000")}
 	h.apply(changes)
 	h.shows("route show "+prefix4, "mpls 301/900 via 10.0.1.2", "mpls 302/900 via inet6 fd00:2::2")
@@ -81,7 +81,7 @@ func TestLabelFollowsTheKernelsTableWithECMP(t *testing.T) {
 func TestRemovalLeavesNothing(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
-		changes := steering(viaA, inClass(5, viaB))
+		changes := steerBoth(viaA, inClass(5, viaB))
 		changes.Set[0].BindingSIDs = []policy.Segment{segment("fc00::b1")}
 		h.apply(changes)
 		h.shows("route get fc00::b1", "proto 165")
@@ -100,10 +100,10 @@ func TestRemovalLeavesNothing(t *testing.T) {
 func TestUpdateKeepsTheRoutes(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
-		h.apply(steering(viaA, viaB))
+		h.apply(steerBoth(viaA, viaB))
 		place := h.steering.all[to(prefix6)].place
 		before := h.routes.installed[place].Nexthop
-		h.apply(policy.Changes{Set: steering(member(3, 1, "fc00:b::2", "fc00:c::1", "fc00:e::1")).Set})
+		h.apply(policy.Changes{Set: steerBoth(member(3, 1, "fc00:b::2", "fc00:c::1", "fc00:e::1")).Set})
 		h.shows("route get 2001:db8:e::7 fibmatch", fmt.Sprint("nhid ", before), "dev b")
 	})
 }
@@ -111,10 +111,10 @@ func TestUpdateKeepsTheRoutes(t *testing.T) {
 func TestDropAndBack(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
-		h.apply(steering(viaA))
+		h.apply(steerBoth(viaA))
 		h.apply(policy.Changes{Set: []policy.Forwarding{{Policy: color(1), Drop: true}}})
 		h.shows("route show proto 165", "blackhole "+prefix4)
-		h.apply(steering(viaA))
+		h.apply(steerBoth(viaA))
 		h.shows("route get 198.51.100.7", "dev a")
 	})
 }
@@ -122,13 +122,13 @@ func TestDropAndBack(t *testing.T) {
 func TestFailedPolicyKeepsItsForwarding(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
-		h.apply(steering(viaA))
+		h.apply(steerBoth(viaA))
 		before := h.snapshot()
 		long := member(9, 1, slices.Repeat([]string{"fc00:b::1"}, maxKernelSIDs+1)...)
 		if h.CheckList(long.Segments) == nil {
 			t.Error("CheckList accepted a list that is too long")
 		}
-		failures := h.Apply(policy.Changes{Set: steering(viaB, long).Set})
+		failures := h.Apply(policy.Changes{Set: steerBoth(viaB, long).Set})
 		if len(failures) != 1 || failures[0].List != 9 {
 			t.Errorf("failures = %+v, want list 9", failures)
 		}
@@ -144,7 +144,7 @@ func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 		h.ip("route add default via 10.0.2.2\nroute add 203.0.113.0/24 via 10.0.2.2")
 		h.settings.Protected = []netip.Addr{netip.MustParseAddr("192.0.2.9")}
 		h.open()
-		changes := steering(viaA)
+		changes := steerBoth(viaA)
 		changes.Steer = []policy.Route{{Destination: to("0.0.0.0/0"), Policy: color(1)}, {Destination: to("fc00:a::/48"), Policy: color(1)}}
 		h.apply(changes)
 		h.shows("route get 8.8.8.8", "encap")
@@ -173,7 +173,7 @@ func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
 		h.ip("route add default via 10.0.2.2")
-		h.apply(steering(inClass(5, viaA)))
+		h.apply(steerBoth(inClass(5, viaA)))
 		plain := fmt.Sprintf("route get 198.51.100.7 mark %d", plainTables|mainTable)
 		h.shows(plain, "198.51.100.7 via 10.0.2.2")
 		h.ip("route add 198.51.0.0/16 via 10.0.1.2")
@@ -184,7 +184,7 @@ func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
 
 func TestOwnTrafficStaysInClassZero(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapKernel)
-	h.apply(steering(viaA, inClass(5, viaB)))
+	h.apply(steerBoth(viaA, inClass(5, viaB)))
 	if out := h.ip("route show " + prefix4); !strings.Contains(out, "fc00:a::1") || strings.Contains(out, "fc00:b::1") {
 		t.Errorf("the route holds more than class 0: %s", out)
 	}
@@ -194,7 +194,7 @@ func TestOwnTrafficStaysInClassZero(t *testing.T) {
 func TestVRFThatAppearsLater(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapKernel)
 	destination := policy.Destination{VRF: "red", Prefix: netip.MustParsePrefix(prefix4)}
-	changes := steering(viaA)
+	changes := steerBoth(viaA)
 	changes.Steer = []policy.Route{{Destination: destination, Policy: color(1)}}
 	h.check(h.Track(viaA.Segments[0]))
 	if failures := h.Apply(changes); failures != nil || h.RouteError(destination) == nil {

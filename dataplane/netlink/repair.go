@@ -131,7 +131,7 @@ func (k *kernel) noteRepair(cause string) {
 		cause = "the kernel removed objects, as it does when a link goes down"
 	}
 	k.counters[countRepairs]++
-	k.log.WithFields(logrus.Fields{"event": "dataplane.repair", "cause": cause}).Warn("restoring the dataplane")
+	k.log.WithFields(logrus.Fields{"event": "dataplane.repair", "cause": cause}).Warn("repairing the dataplane")
 }
 
 func (k *kernel) replaceView(view *network.View) {

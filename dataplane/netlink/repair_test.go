@@ -16,7 +16,7 @@ import (
 func TestDriftIsRepaired(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
-		h.apply(steering(viaA, inClass(5, viaB)))
+		h.apply(steerBoth(viaA, inClass(5, viaB)))
 		intended := h.snapshot()
 		for _, damage := range []string{
 			"nexthop flush",
@@ -36,7 +36,7 @@ func TestDriftIsRepaired(t *testing.T) {
 
 func TestDetachedProgramIsAttachedAgain(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
-	h.apply(steering(viaA))
+	h.apply(steerBoth(viaA))
 	h.quiesce()
 	tc := func(args ...string) string {
 		out, err := exec.Command("tc", args...).CombinedOutput()
@@ -54,7 +54,7 @@ func TestOverrunIsRepaired(t *testing.T) {
 	defer func(size int) { monitorBuffer = size }(monitorBuffer)
 	monitorBuffer = 4096
 	h := newHeadend(t, dataplane.EncapAuto)
-	h.apply(steering(viaA, viaB))
+	h.apply(steerBoth(viaA, viaB))
 	var flood strings.Builder
 	for i := range 200 {
 		fmt.Fprintf(&flood, "route add 10.9.%d.0/24 via 10.0.1.2\n", i)
@@ -70,7 +70,7 @@ func TestOverrunIsRepaired(t *testing.T) {
 
 func TestRepairsAreLimitedInRate(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
-	h.apply(steering(viaA))
+	h.apply(steerBoth(viaA))
 	const rounds = repairBurst + 3
 	start := time.Now()
 	for range rounds {
@@ -86,7 +86,7 @@ func TestLinkFailureIsRepairedInOnePoll(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
 		h.ip("route add fc00:a::/32 via fd00:2::2 metric 2000")
-		h.apply(steering(viaA))
+		h.apply(steerBoth(viaA))
 		h.ip("link set a-far down")
 		h.await("the link to be seen down", func() bool { link, _ := h.view.LinkNamed("a"); return !link.Up })
 		h.shows("route get 198.51.100.7", "dev b")
@@ -120,7 +120,7 @@ func TestOthersObjectsAreLeftAlone(t *testing.T) {
 			route add %s via fd00:1::2`, firstNexthopID, prefix4, prefix6))
 		const others = "nexthop show\nroute show\nroute show " + prefix6 + " table all\nrule show"
 		before := h.ip(others)
-		h.apply(steering(member(1, 1, "fc00:c::1")))
+		h.apply(steerBoth(member(1, 1, "fc00:c::1")))
 		if hops, err := h.NextHops(segment("fc00:c::1")); len(hops) != 2 {
 			t.Errorf("NextHops = %v, %v; want both members of the group", hops, err)
 		}
@@ -140,7 +140,7 @@ func TestOthersObjectsAreLeftAlone(t *testing.T) {
 func TestRestartAdoptsAndSweeps(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
-		kept := steering(viaA, inClass(5, viaB))
+		kept := steerBoth(viaA, inClass(5, viaB))
 		h.apply(kept)
 		withoutStale := h.snapshot()
 		h.apply(policy.Changes{
@@ -165,7 +165,7 @@ func TestRestartAdoptsAndSweeps(t *testing.T) {
 
 func TestOneInstanceInEachNamespace(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
-	h.apply(steering(viaA))
+	h.apply(steerBoth(viaA))
 	before := h.snapshot()
 	if _, err := Open(h.settings, h.logger()); err == nil || !strings.Contains(err.Error(), "already running") {
 		t.Errorf("a second Open: %v", err)
@@ -173,7 +173,7 @@ func TestOneInstanceInEachNamespace(t *testing.T) {
 	if err := Cleanup(h.logger()); err == nil {
 		t.Error("Cleanup ran beside an instance")
 	}
-	t.Run("another namespace", func(t *testing.T) { newHeadend(t, dataplane.EncapAuto).apply(steering(viaB)) })
+	t.Run("another namespace", func(t *testing.T) { newHeadend(t, dataplane.EncapAuto).apply(steerBoth(viaB)) })
 	if h.snapshot() != before {
 		t.Error("the kernel changed")
 	}
@@ -186,7 +186,7 @@ func TestOneInstanceInEachNamespace(t *testing.T) {
 
 func TestNothingIsScheduledAtRest(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
-	h.apply(steering(viaA))
+	h.apply(steerBoth(viaA))
 	h.ip("nexthop flush")
 	h.await("rest", func() bool { return h.counters[countRepairs] > 0 && !h.isBusy() && h.repair.next().IsZero() })
 	if h.watcher.timer.Stop() {
