@@ -156,6 +156,8 @@ type Constraints struct {
 	// MaxPaths above 1 lets that many lists share Bandwidth.
 	MaxPaths uint16
 	Metrics  []Metric
+	// Reverse asks for reverse paths as well.
+	Reverse bool
 }
 
 // CandidatePath is what a source gives the RIB. The RIB keeps the pointer, so

@@ -3,6 +3,7 @@ package policy
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 )
@@ -81,7 +82,7 @@ func New(network Network, options Options) *RIB {
 func (r *RIB) SetOptions(options Options) {
 	options.Limits = options.Limits.WithDefaults()
 	r.options = options
-	for _, key := range r.Keys() {
+	for _, key := range slices.SortedFunc(r.Policies(), Key.Compare) {
 		r.settleBindings(key)
 		r.markDirty(key)
 	}
@@ -180,9 +181,13 @@ func (r *RIB) Policy(key Key) (PolicyState, bool) {
 	return state, len(state.Paths) > 0
 }
 
-// Keys lists the policies in order.
-func (r *RIB) Keys() []Key {
-	return slices.SortedFunc(maps.Keys(r.policies), Key.Compare)
+// Policies visits the policies in no order. As with a map, the RIB may change
+// between two steps, so a long walk can be made in parts.
+func (r *RIB) Policies() iter.Seq[Key] { return maps.Keys(r.policies) }
+
+// Parents lists, in order, the policies with a composite path that names key.
+func (r *RIB) Parents(key Key) []Key {
+	return slices.SortedFunc(maps.Keys(r.parents[key]), Key.Compare)
 }
 
 // Usage counts what the limits bound; Members is left 0.

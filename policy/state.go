@@ -33,6 +33,8 @@ type ListState struct {
 	Share float64
 	// Unverified is set when the list is down for one of [List.Verify].
 	Unverified bool
+	// Uninstalled is set when the list is down because the dataplane refused it.
+	Uninstalled bool
 }
 
 // PathState is the outcome for one candidate path. It is a snapshot: the RIB
@@ -46,6 +48,8 @@ type PathState struct {
 	Active bool
 	// Dropping is set when the path is active for drop-upon-invalid alone.
 	Dropping bool
+	// Uninstalled is set when the dataplane refused the path as a whole.
+	Uninstalled bool
 	// Reason is why the path is not forwarding.
 	Reason string
 	// Lists run parallel to Path.Lists.

@@ -37,14 +37,6 @@ type Steering struct {
 	Fault string
 }
 
-// SteeringState is the outcome for one request.
-type SteeringState struct {
-	Steering
-	// Policy is the one entered; it is the zero Key when Reason is set.
-	Policy Key
-	Reason string
-}
-
 type route struct {
 	destination Destination
 	requests    []Steering // highest origin first
@@ -57,6 +49,8 @@ type steeringTable struct {
 	// watchers maps a policy to the routes that it could serve. A key with no
 	// endpoint stands for any policy of its colour.
 	watchers map[Key]map[*route]int
+	// entered maps a policy to the routes that it does serve.
+	entered map[Key]map[*route]struct{}
 	// endpoints holds the installed policies of each colour.
 	endpoints map[uint32]*colorEndpoints
 	dirty     []*route
@@ -75,6 +69,7 @@ type colorEndpoints struct {
 func newSteeringTable() steeringTable {
 	return steeringTable{
 		routes: map[Destination]*route{}, watchers: map[Key]map[*route]int{},
+		entered:   map[Key]map[*route]struct{}{},
 		endpoints: map[uint32]*colorEndpoints{}, shifted: map[uint32]struct{}{},
 	}
 }
@@ -109,42 +104,6 @@ func (r *RIB) Unsteer(destination Destination, origin Origin) {
 		r.steering.watch(target, &target.requests[i], -1)
 		target.requests = slices.Delete(target.requests, i, i+1)
 	}
-}
-
-// Steerings returns the outcome of the last evaluation for every request, in
-// no particular order.
-func (r *RIB) Steerings() []SteeringState {
-	states := make([]SteeringState, 0, len(r.steering.routes))
-	for _, target := range r.steering.routes {
-		var winner *Steering
-		for i := range target.requests {
-			request := &target.requests[i]
-			state := SteeringState{Steering: *request}
-			key, found := r.steering.resolve(request)
-			switch {
-			case !found:
-				state.Reason = r.whyUnsteered(request)
-			case winner != nil:
-				state.Reason = fmt.Sprintf("steering from %s takes precedence", winner.Origin)
-			default:
-				state.Policy, winner = key, request
-			}
-			states = append(states, state)
-		}
-	}
-	return states
-}
-
-func (r *RIB) whyUnsteered(request *Steering) string {
-	if request.Fault != "" || len(request.Colors) == 0 {
-		return cmp.Or(request.Fault, "it has no color")
-	}
-	for _, color := range request.Colors {
-		if key := (Key{color.Color, request.Endpoint}); r.policies[key] != nil {
-			return fmt.Sprintf("the policy of %s is down", key)
-		}
-	}
-	return fmt.Sprintf("there is no policy of %s", Key{request.Colors[0].Color, request.Endpoint})
 }
 
 // choices lists the policies that a colour tries, in order.
@@ -272,10 +231,25 @@ func (r *RIB) evaluateRoutes(changes *Changes) {
 		default:
 			changes.Steer = append(changes.Steer, Route{target.destination, key})
 		}
-		target.policy, target.dirty = key, false
+		table.enter(target, key)
+		target.dirty = false
 		if len(target.requests) == 0 {
 			delete(table.routes, target.destination)
 		}
 	}
 	table.dirty = nil
+}
+
+// enter moves a route to a policy, or with the zero Key to none.
+func (t *steeringTable) enter(target *route, key Key) {
+	if delete(t.entered[target.policy], target); len(t.entered[target.policy]) == 0 {
+		delete(t.entered, target.policy)
+	}
+	if target.policy = key; key == (Key{}) {
+		return
+	}
+	if t.entered[key] == nil {
+		t.entered[key] = map[*route]struct{}{}
+	}
+	t.entered[key][target] = struct{}{}
 }

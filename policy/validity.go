@@ -101,7 +101,9 @@ func (r *RIB) judgeList(e *entry, p *path, index int) ListState {
 			e.probes = append(e.probes, probeFor(p, index, setting))
 			state.Reason = e.dead[state.Key]
 		}
-		state.Reason = cmp.Or(state.Reason, e.failed[state.Key])
+		if failure := e.failed[state.Key]; state.Reason == "" && failure != "" {
+			state.Reason, state.Uninstalled = failure, true
+		}
 	}
 	switch {
 	case state.Reason != "":
@@ -135,10 +137,10 @@ func (r *RIB) judgePath(e *entry, p *path) []float64 {
 	state.Reason = cmp.Or(candidate.Fault, structureFault(candidate), p.failure,
 		bindingRequirementFault(candidate, state.BindingFault), r.loadFault(e, &state, loads))
 	state.Valid = state.Reason == ""
-	if p.failure != "" {
+	if state.Uninstalled = p.failure != ""; state.Uninstalled {
 		for i, load := range loads {
 			if load > 0 {
-				state.Lists[i].Status, state.Lists[i].Reason = ListDown, p.failure
+				state.Lists[i].Status, state.Lists[i].Reason, state.Lists[i].Uninstalled = ListDown, p.failure, true
 			}
 		}
 	}
