@@ -6,6 +6,8 @@ import "slices"
 type Outcome struct {
 	// Paths were put, deleted, or have another state. [RIB.State] tells which.
 	Paths []Ref
+	// Before runs parallel to Paths. A new path's has no Path.
+	Before []PathState
 	// Probes are new or changed; StoppedProbes are no longer wanted, and are
 	// to be applied first.
 	Probes        []Probe
@@ -16,7 +18,7 @@ type Outcome struct {
 
 type pendingOutcome struct {
 	evaluated []*entry
-	deleted   []Ref
+	deleted   []*path
 	unused    []Segment
 	probes    map[ListKey]*Probe // nil stops one
 	bindings  []BindingHolder
@@ -37,6 +39,27 @@ func (r *RIB) Evaluate() Changes {
 		}
 	}
 	r.evaluateRoutes(&changes)
+	return changes
+}
+
+// Settled reports whether [RIB.Evaluate] has nothing to do.
+func (r *RIB) Settled() bool { return len(r.dirty)+len(r.steering.dirty) == 0 }
+
+// Everything returns the last evaluation as changes for a dataplane in any
+// state, such as the one that an earlier process left: a policy that is down
+// is removed.
+func (r *RIB) Everything() Changes {
+	var changes Changes
+	for _, key := range slices.SortedFunc(r.Policies(), Key.Compare) {
+		if e := r.policies[key]; e.installed {
+			changes.Set = append(changes.Set, e.forwarding)
+		} else {
+			changes.Remove = append(changes.Remove, key)
+		}
+		for destination := range r.SteeredInto(key) {
+			changes.Steer = append(changes.Steer, Route{destination, key})
+		}
+	}
 	return changes
 }
 
@@ -72,9 +95,17 @@ func (r *RIB) Publish() Outcome {
 	pending := r.pending
 	r.pending = pendingOutcome{}
 	outcome := Outcome{Bindings: pending.bindings}
-	for _, ref := range pending.deleted {
-		if r.find(ref) == nil {
-			outcome.Paths = append(outcome.Paths, ref)
+	note := func(p *path) {
+		outcome.Paths, outcome.Before = append(outcome.Paths, p.current.Ref), append(outcome.Before, p.published)
+	}
+	gone := map[Ref]bool{}
+	for _, p := range pending.deleted {
+		switch successor := r.find(p.current.Ref); {
+		case successor == nil && !gone[p.current.Ref]:
+			gone[p.current.Ref] = true
+			note(p)
+		case successor != nil && p.published.Path != nil:
+			successor.published = p.published
 		}
 	}
 	for _, e := range pending.evaluated {
@@ -84,10 +115,10 @@ func (r *RIB) Publish() Outcome {
 			delete(r.troubled, e.key)
 		}
 		for _, p := range e.paths {
-			if !p.state.equal(&p.published) {
-				outcome.Paths = append(outcome.Paths, p.current.Ref)
+			if p.replaced || !p.state.equal(&p.published) {
+				note(p)
 			}
-			p.published = p.state
+			p.published, p.replaced = p.state, false
 		}
 	}
 	for key, probe := range pending.probes {

@@ -18,7 +18,7 @@ type firstSID struct {
 // index records (+1) or forgets (-1) what a path depends on, so that a change
 // reaches only the policies that it concerns.
 func (r *RIB) index(candidate *CandidatePath, delta int) {
-	r.lists += delta * len(candidate.Lists)
+	r.used.Lists += delta * len(candidate.Lists)
 	for i := range candidate.Lists {
 		list := &candidate.Lists[i]
 		switch {

@@ -19,8 +19,7 @@ type RIB struct {
 	network  Network
 	options  Options
 	policies map[Key]*entry
-	paths    int
-	lists    int
+	used     Limits
 
 	firstSIDs map[Segment]*firstSID
 	// parents maps a constituent, present or not, to the policies that name it.
@@ -58,7 +57,9 @@ type path struct {
 	keys          []ListKey
 	failure       string
 	state         PathState
-	published     PathState
+	// published is the state that observers last saw.
+	published PathState
+	replaced  bool
 }
 
 // New returns an empty RIB that asks network what can be forwarded.
@@ -138,8 +139,11 @@ func (r *RIB) Delete(ref Ref) {
 	e := r.policies[ref.Policy]
 	r.index(p.current, -1)
 	e.paths = slices.DeleteFunc(e.paths, func(other *path) bool { return other == p })
-	r.paths--
-	r.pending.deleted = append(r.pending.deleted, ref)
+	r.used.Paths--
+	if len(e.paths) == 0 {
+		r.used.Policies--
+	}
+	r.pending.deleted = append(r.pending.deleted, p)
 	r.settleBindings(ref.Policy)
 	r.markDirty(ref.Policy)
 }
@@ -191,9 +195,7 @@ func (r *RIB) Parents(key Key) []Key {
 }
 
 // Usage counts what the limits bound; Members is left 0.
-func (r *RIB) Usage() Limits {
-	return Limits{Policies: len(r.policies), Paths: r.paths, Lists: r.lists, Routes: len(r.steering.routes)}
-}
+func (r *RIB) Usage() Limits { return r.used }
 
 // CheckRoom returns [ErrLimit] if putting the path would pass a limit.
 func (r *RIB) CheckRoom(candidate *CandidatePath) error {
@@ -203,14 +205,14 @@ func (r *RIB) CheckRoom(candidate *CandidatePath) error {
 	switch {
 	case p != nil:
 		growth -= len(p.current.Lists)
-	case e == nil && len(r.policies) >= limits.Policies:
+	case (e == nil || len(e.paths) == 0) && r.used.Policies >= limits.Policies:
 		return fmt.Errorf("%w: %d policies", ErrLimit, limits.Policies)
 	case e != nil && len(e.paths) >= MaxPathsPerPolicy:
 		return fmt.Errorf("%w: %d candidate paths in one policy", ErrLimit, MaxPathsPerPolicy)
-	case r.paths >= limits.Paths:
+	case r.used.Paths >= limits.Paths:
 		return fmt.Errorf("%w: %d candidate paths", ErrLimit, limits.Paths)
 	}
-	if growth > 0 && r.lists+growth > limits.Lists {
+	if growth > 0 && r.used.Lists+growth > limits.Lists {
 		return fmt.Errorf("%w: %d segment lists", ErrLimit, limits.Lists)
 	}
 	return nil
@@ -233,9 +235,12 @@ func (r *RIB) addPath(key Key) *path {
 		e = &entry{key: key}
 		r.policies[key] = e
 	}
+	if len(e.paths) == 0 {
+		r.used.Policies++
+	}
 	p := &path{}
 	e.paths = append(e.paths, p)
-	r.paths++
+	r.used.Paths++
 	return p
 }
 
@@ -247,7 +252,7 @@ func (r *RIB) replace(p *path, candidate *CandidatePath) {
 		r.index(p.current, -1)
 	}
 	p.current, p.keys, p.failure = candidate, listKeys(candidate), ""
-	p.published = PathState{}
+	p.replaced = true
 	r.settleBindings(candidate.Policy)
 	r.markDirty(candidate.Policy)
 }

@@ -78,14 +78,17 @@ func newSteeringTable() steeringTable {
 func (r *RIB) Steer(request Steering) error {
 	table := &r.steering
 	target := table.routes[request.Destination]
+	if limit := r.options.Limits.Routes; (target == nil || len(target.requests) == 0) && r.used.Routes >= limit {
+		return fmt.Errorf("%w: %d steered prefixes", ErrLimit, limit)
+	}
 	if target == nil {
-		if limit := r.options.Limits.Routes; len(table.routes) >= limit {
-			return fmt.Errorf("%w: %d steered prefixes", ErrLimit, limit)
-		}
 		target = &route{destination: request.Destination}
 		table.routes[request.Destination] = target
 	}
 	r.Unsteer(request.Destination, request.Origin)
+	if len(target.requests) == 0 {
+		r.used.Routes++
+	}
 	request.Colors = slices.Clone(request.Colors)
 	slices.SortStableFunc(request.Colors, func(a, b Color) int { return cmp.Compare(b.Color, a.Color) })
 	target.requests = append(target.requests, request)
@@ -103,6 +106,9 @@ func (r *RIB) Unsteer(destination Destination, origin Origin) {
 	if i := slices.IndexFunc(target.requests, func(s Steering) bool { return s.Origin == origin }); i >= 0 {
 		r.steering.watch(target, &target.requests[i], -1)
 		target.requests = slices.Delete(target.requests, i, i+1)
+		if len(target.requests) == 0 {
+			r.used.Routes--
+		}
 	}
 }
 

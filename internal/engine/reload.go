@@ -1,0 +1,103 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"reflect"
+	"slices"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/internal/config"
+	"github.com/pccd/pccd/internal/liveness"
+	"github.com/pccd/pccd/policy"
+)
+
+// Reload applies what differs from the running configuration, or changes
+// nothing and says why.
+func (e *Engine) Reload(ctx context.Context, next *config.Config) error {
+	return e.request(ctx, func() error {
+		defer e.turn()
+		previous := e.config
+		if err := errors.Join(checkFixed(previous, next), e.checkRoom(previous, next)); err != nil {
+			return err
+		}
+		if err := e.reconfigureParts(previous, next); err != nil {
+			return err
+		}
+		if next.Liveness == nil && e.prober != nil {
+			e.prober.Close()
+			e.prober = nil
+		}
+		// Other dataplane settings can change which lists it can carry.
+		if ribOptions(previous) != ribOptions(next) || !reflect.DeepEqual(previous.Dataplane, next.Dataplane) {
+			e.rib.SetOptions(ribOptions(next))
+		}
+		e.config = next
+		return e.applyConfigured(previous, next)
+	})
+}
+
+func checkFixed(previous, next *config.Config) error {
+	if previous.StateDir != next.StateDir {
+		return errors.New("state_dir changes only with a restart")
+	}
+	if (previous.Dataplane.Encap == dataplane.EncapNone) != (next.Dataplane.Encap == dataplane.EncapNone) {
+		return errors.New("dataplane.encap changes to or from none only with a restart")
+	}
+	return nil
+}
+
+// reconfigureParts undoes the earlier parts if one refuses. Those whose change
+// a peer would notice come last.
+func (e *Engine) reconfigureParts(previous, next *config.Config) error {
+	hadProber := e.prober != nil
+	parts := []func(*config.Config) error{
+		e.setLiveness,
+		func(c *config.Config) error { return e.dataplane.Reconfigure(e.dataplaneConfig(c)) },
+		func(c *config.Config) error { return e.bgp.Reconfigure(c.BGP) },
+		func(c *config.Config) error { return e.pcc.Reconfigure(c.PCC) },
+	}
+	for i, reconfigure := range parts {
+		err := reconfigure(next)
+		if err == nil {
+			continue
+		}
+		for _, undo := range slices.Backward(parts[:i]) {
+			err = errors.Join(err, undo(previous))
+		}
+		if !hadProber && e.prober != nil {
+			e.prober.Close()
+			e.prober = nil
+		}
+		return err
+	}
+	return nil
+}
+
+// setLiveness starts or adjusts the prober. Stopping it cannot be undone, and
+// is left to the caller.
+func (e *Engine) setLiveness(settings *config.Config) (err error) {
+	switch {
+	case !ribOptions(settings).Probe:
+	case e.prober == nil:
+		e.prober, err = liveness.New(*settings.Liveness, e.dataplane.NextHops, e.log)
+	default:
+		err = e.prober.Reconfigure(*settings.Liveness)
+	}
+	return err
+}
+
+func ribOptions(settings *config.Config) policy.Options {
+	options := settings.RIB
+	options.Probe = settings.Liveness != nil && settings.Dataplane.Encap != dataplane.EncapNone
+	return options
+}
+
+func (e *Engine) dataplaneConfig(settings *config.Config) dataplane.Config {
+	result := settings.Dataplane
+	result.HashSeed = e.hashSeed
+	if settings.HashSeed != nil {
+		result.HashSeed = *settings.HashSeed
+	}
+	return result
+}
