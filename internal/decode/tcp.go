@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 const (
@@ -92,9 +93,7 @@ func (r *reassembler) flowOf(s segment) *flow {
 // deliver passes on the part of s that is new. s starts at or before next.
 func (f *flow) deliver(s segment) {
 	old := ahead(f.next, s.seq)
-	if s.time.After(f.time) {
-		f.time = s.time
-	}
+	f.advanceTo(s.time)
 	if old < len(s.payload) {
 		f.write(s.payload[old:])
 	}
@@ -110,6 +109,13 @@ func (f *flow) deliver(s segment) {
 	}
 }
 
+// advanceTo keeps a flow's clock from running back when a held segment is delivered.
+func (f *flow) advanceTo(t time.Time) {
+	if t.After(f.time) {
+		f.time = t
+	}
+}
+
 func (r *reassembler) drain(f *flow) {
 	for len(f.early) > 0 && ahead(f.early[0].seq, f.next) <= 0 {
 		f.deliver(f.early[0])
@@ -121,6 +127,7 @@ func (r *reassembler) drain(f *flow) {
 
 func (r *reassembler) skipHole(f *flow) {
 	first := f.early[0]
+	f.advanceTo(first.time)
 	f.lose(ahead(first.seq, f.next), "missing from the capture")
 	f.next = first.seq
 	r.drain(f)
