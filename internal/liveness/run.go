@@ -142,7 +142,7 @@ func (p *Prober) settle(batch []departure) (pause time.Duration, busy bool) {
 		case s.state == unprobed:
 			continue
 		case errors.Is(d.err, errResolving):
-			s.due = now + min(s.interval(), 2*recheckAfter) + s.config.Interval/20
+			s.due = now + min(s.interval(), 2*recheckAfter) + s.grid()
 		default:
 			s.obstacle, s.lastSent = d.err, d.started
 			s.noteProbe(now, s.interval(), s.config)

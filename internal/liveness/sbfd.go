@@ -1,7 +1,9 @@
 package liveness
 
 import (
+	"cmp"
 	"math"
+	"math/bits"
 	"time"
 )
 
@@ -67,17 +69,22 @@ func parseReflection(b []byte) (reflection, bool) {
 	}, true
 }
 
-// noteReflection credits the latest probe, as S-BFD does not number them.
+// noteReflection credits the latest unanswered probe, as S-BFD numbers none.
 func (s *session) noteReflection(reply reflection, arrived instant) {
 	if s.mode != SBFD || reply.reflector != s.reflector || s.sent == 0 {
 		return
 	}
 	number, rtt := s.sent, arrived-s.lastSent
-	if rtt < 0 || s.newest == number {
-		// It answers an earlier probe, whose time is no longer known.
-		number, rtt = number-1, max(s.rtt, s.interval()+min(rtt, 0))
+	if s.newest == number {
+		number -= uint64(bits.TrailingZeros64(^s.answered))
 	}
-	s.accept(number, rtt)
+	if rtt < 0 {
+		// It was read late, and the time of its probe is no longer known.
+		rtt = cmp.Or(s.rtt, s.interval())
+	}
+	if !s.accept(number, rtt) && s.received < s.newest {
+		s.received++ // it answers a probe that is no longer remembered
+	}
 	s.silent, s.deadline = 0, 0
 	s.leastInterval, s.polled = reply.leastInterval, s.polled || reply.poll
 	if reply.inService {
@@ -87,6 +94,6 @@ func (s *session) noteReflection(reply reflection, arrived instant) {
 		s.fail(arrived, "the S-BFD reflector answers that it is out of service", s.config)
 	}
 	if s.leastInterval > s.config.Interval {
-		s.due = max(s.due, s.lastSent+s.leastInterval)
+		s.due = max(s.due, s.lastSent+s.leastInterval+s.grid())
 	}
 }

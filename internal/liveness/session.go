@@ -100,12 +100,17 @@ type session struct {
 
 func (s *session) interval() time.Duration { return max(s.config.Interval, s.leastInterval) }
 
+// grid is what send times are rounded down to, so that many lists share one wake-up.
+func (s *session) grid() time.Duration { return min(s.config.Interval/20, 5*time.Millisecond) }
+
+func (s *session) sendTime() instant { return s.due.Truncate(s.grid()) }
+
 // advance sets the next probe's time. Probes that were missed are not made up
 // for, as a burst of them would use up the multiplier at once.
 func (s *session) advance(now instant) {
 	gap := s.interval()
 	if s.mode == SBFD {
-		// RFC 5880 section 6.8.7 takes 10 to 25 per cent off, at random.
+		// RFC 5880 section 6.8.7 takes up to a quarter off, at random.
 		gap -= gap/10 + rand.N(gap/10)
 	}
 	s.due = max(s.due+gap, now+gap*9/10)
@@ -133,9 +138,6 @@ func (q *schedule) Pop() any {
 	s.slot, (*q)[last], *q = -1, nil, (*q)[:last]
 	return s
 }
-
-// sendTime is due rounded down, so that many lists share one wake-up.
-func (s *session) sendTime() instant { return s.due.Truncate(s.config.Interval / 20) }
 
 func (q *schedule) place(s *session) {
 	if s.wake = s.sendTime(); s.deadline != 0 {
