@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"gopkg.in/yaml.v3"
+
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/bgp"
 	"github.com/pccd/pccd/internal/liveness"
@@ -83,8 +85,26 @@ func Load(path string) (*Config, error) {
 }
 
 // Parse reads the contents of the file at path.
-func Parse(path string, data []byte) (*Config, error) {
-	return new(loader).parse(path, data)
+func Parse(path string, data []byte) (*Config, error) { return parseInPieces(path, data, pieceSize) }
+
+func parseInPieces(path string, data []byte, size int) (*Config, error) {
+	text, problem := decodeText(data)
+	if problem != nil {
+		return nil, problem.in(path)
+	}
+	if rest, keyLine, pieces := cutPolicies(text, size); pieces != nil {
+		if root, problem := parseDocument(rest); problem == nil && awaitsPolicies(root, keyLine) {
+			l := loader{pieces: pieces}
+			if config, err := l.load(path, root); l.pieces == nil {
+				return config, err
+			}
+		}
+	}
+	root, problem := parseDocument(text)
+	if problem != nil {
+		return nil, problem.in(path)
+	}
+	return new(loader).load(path, root)
 }
 
 // loader holds what one part of a file must know of another.
@@ -92,6 +112,8 @@ type loader struct {
 	config    Config
 	report    report
 	directory string
+	// pieces hold the policies of a long file, until all have been read.
+	pieces []piece
 
 	address4, address6 netip.Addr
 	srgb               policy.LabelRange
@@ -104,11 +126,7 @@ type loader struct {
 	noteKeys func(*section)
 }
 
-func (l *loader) parse(path string, data []byte) (*Config, error) {
-	root, problem := parseDocument(data)
-	if problem != nil {
-		return nil, &Error{File: path, Problems: []Problem{*problem}}
-	}
+func (l *loader) load(path string, root *yaml.Node) (*Config, error) {
 	var err error
 	if l.directory, err = filepath.Abs(filepath.Dir(path)); err != nil {
 		return nil, err

@@ -22,12 +22,8 @@ const (
 	freeGrowth = 1 << 20
 )
 
-// parseDocument turns a file's bytes into a tree that is safe to walk.
-func parseDocument(data []byte) (*yaml.Node, *Problem) {
-	text, problem := decodeText(data)
-	if problem != nil {
-		return nil, problem
-	}
+// parseDocument turns text into a tree that is safe to walk.
+func parseDocument(text []byte) (*yaml.Node, *Problem) {
 	// The parser spends far more memory on a value than the file does.
 	if roughValueCount(text) > maxValues {
 		return nil, &Problem{Message: fmt.Sprintf("the file holds more than %d values", maxValues)}

@@ -19,6 +19,8 @@ type Problem struct {
 	Message string
 }
 
+func (p *Problem) in(file string) error { return &Error{File: file, Problems: []Problem{*p}} }
+
 // Error holds all that is wrong with a file, in the order of its lines.
 type Error struct {
 	File     string

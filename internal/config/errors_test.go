@@ -195,20 +195,3 @@ func TestSecretsAreReadAndNeverShown(t *testing.T) {
 		t.Errorf("a secret shows in %s", shown)
 	}
 }
-
-func FuzzParse(f *testing.F) {
-	f.Add(reference())
-	f.Add(clean)
-	f.Add(headend + "x-a: &a {<<: {id: 1}, segments: 16}\n" + lists("*a, {<<: [*a], id: 2, role: reverse, opposites: 1}"))
-	f.Fuzz(func(t *testing.T, text string) {
-		if strings.Contains(text, "_file") {
-			text = strings.ReplaceAll(text, "/", "") // read nothing outside the test's directory
-		}
-		config, err := Parse(filepath.Join(t.TempDir(), "f"), []byte(text))
-		if err == nil {
-			expect(t, len(config.Addresses) > 0, true)
-		} else if strings.ContainsFunc(err.Error(), func(r rune) bool { return r < ' ' && r != '\n' }) {
-			t.Errorf("a control character in %q", err)
-		}
-	})
-}

@@ -97,7 +97,8 @@ func TestReferenceHoldsEveryKey(t *testing.T) {
 			shown[path] = shown[path] || s.find(key) >= 0
 		}
 	}}
-	if _, err := l.parse(filepath.Join(keyFiles(t), "pccd.yaml"), []byte(strings.ReplaceAll(reference(), "#~ ", ""))); err != nil {
+	root, _ := parseDocument([]byte(strings.ReplaceAll(reference(), "#~ ", "")))
+	if _, err := l.load(filepath.Join(keyFiles(t), "pccd.yaml"), root); err != nil {
 		t.Fatal(err)
 	}
 	for path, present := range shown {

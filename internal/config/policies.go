@@ -15,8 +15,8 @@ func policyKey(s *section) policy.Key {
 func isComplete(key policy.Key) bool { return key.Color != 0 && key.Endpoint.IsValid() }
 
 func (l *loader) policies(v value) {
-	seen := make(firstLines[policy.Key], v.count())
-	for s := range v.sections() {
+	seen := firstLines[policy.Key]{}
+	for s := range l.policySections(v) {
 		key, name := policyKey(s), s.get("name").name()
 		if isComplete(key) {
 			seen.claim(key, s.value, "color and endpoint")

@@ -19,6 +19,8 @@ type value struct {
 	key  string
 	// item counts from 1 in a list, and is 0 outside one.
 	item int
+	// itemsBefore counts those of a list that were in earlier pieces.
+	itemsBefore int
 }
 
 // section is a mapping. Each key that is asked for becomes known, and close
@@ -97,7 +99,7 @@ func (v value) items() iter.Seq[value] {
 			return
 		}
 		for i, node := range v.node.Content {
-			if !yield(value{node: resolve(node), line: node.Line, in: v.in, key: v.key, item: i + 1}) {
+			if !yield(value{node: resolve(node), line: node.Line, in: v.in, key: v.key, item: v.itemsBefore + i + 1}) {
 				return
 			}
 		}
