@@ -79,15 +79,15 @@ func (e *Entry) appendObjects(list []Object, typ MessageType) []Object {
 		list = appendSet(list, e.IRO)
 	case MsgReply:
 		list = appendSet(appendSet(appendSet(list, e.LSP), e.NoPath), e.Associations...)
-		list = e.appendPaths(e.Attributes.appendTo(list))
+		list = e.appendPaths(e.appendAttributes(list))
 	case MsgInitiate:
 		// Here alone, associations follow the path (RFC 8697 section 6.3.1).
 		list = e.appendPaths(appendSet(appendSet(list, e.LSP), e.EndPoints))
-		list = e.Attributes.appendTo(appendSet(list, e.Associations...))
+		list = e.appendAttributes(appendSet(list, e.Associations...))
 	default:
 		list = appendSet(appendSet(appendSet(list, e.LSP), e.Associations...), e.EndPoints)
-		list = e.appendRecorded(e.Actual.appendTo(e.appendPaths(list)))
-		list = e.Attributes.appendTo(list)
+		list = e.appendRecorded(e.Actual.appendAttributes(e.appendPaths(list)))
+		list = e.appendAttributes(list)
 	}
 	list = appendSet(list, e.LoadBalancing)
 	for _, o := range e.Other {
@@ -102,7 +102,7 @@ func (e *Entry) appendPaths(list []Object) []Object {
 	for _, p := range e.Paths {
 		list = appendSet(appendSet(list, p.Attrib), p.ERO)
 		if p.Attributes != nil {
-			list = p.Attributes.appendTo(list)
+			list = p.Attributes.appendAttributes(list)
 		}
 	}
 	return list
@@ -115,7 +115,7 @@ func (e *Entry) appendRecorded(list []Object) []Object {
 	return list
 }
 
-func (a *Attributes) appendTo(list []Object) []Object {
+func (a *Attributes) appendAttributes(list []Object) []Object {
 	return appendSet(appendSet(appendSet(appendSet(list, a.LSPA), a.Bandwidth), a.Metrics...), a.IRO)
 }
 

@@ -7,7 +7,7 @@ import (
 
 // ErrorCode is a PCErr's Error-Type (high byte) and Error-value (low byte).
 // It is a Go error, so it can be wrapped on its way to the wire and the log.
-type ErrorCode uint16
+type ErrorCode uint16 //nolint:errname // a code first, like syscall.Errno
 
 // Type returns the Error-Type.
 func (c ErrorCode) Type() uint8 { return uint8(c >> 8) }
@@ -36,7 +36,7 @@ const (
 	ErrProposalUnacceptable       ErrorCode = 1<<8 | 6
 	ErrKeepWaitExpired            ErrorCode = 1<<8 | 7
 	ErrUnsupportedVersion         ErrorCode = 1<<8 | 8
-	ErrUnknownMessage             ErrorCode = 2<<8 | 0
+	ErrUnknownMessage             ErrorCode = 2 << 8
 	ErrUnknownClass               ErrorCode = 3<<8 | 1
 	ErrUnknownObjectType          ErrorCode = 3<<8 | 2
 	ErrUnsupportedClass           ErrorCode = 4<<8 | 1
@@ -51,7 +51,7 @@ const (
 	ErrMissingDBVersion           ErrorCode = 6<<8 | 12
 	ErrMissingSRPolicyTLV         ErrorCode = 6<<8 | 21
 	ErrMissingSRPolicyAssociation ErrorCode = 6<<8 | 22
-	ErrUnknownRequest             ErrorCode = 8<<8 | 0
+	ErrUnknownRequest             ErrorCode = 8 << 8
 	ErrSecondSession              ErrorCode = 9<<8 | 1
 	ErrProcessFlag                ErrorCode = 10<<8 | 1
 	ErrBadLabel                   ErrorCode = 10<<8 | 2

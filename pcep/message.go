@@ -105,8 +105,8 @@ func messageLen(header []byte) (int, error) {
 
 // AppendBinary appends the encoded message to b. On an error it returns b at its old length.
 func (m Message) AppendBinary(b []byte) ([]byte, error) {
-	start := len(b)
-	out := append(b, version<<5|m.Flags&0x1f, byte(m.Type), 0, 0)
+	start, out := len(b), b
+	out = append(out, version<<5|m.Flags&0x1f, byte(m.Type), 0, 0)
 	for _, o := range m.Objects {
 		var err error
 		if out, err = appendObject(out, o); err != nil {

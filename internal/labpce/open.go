@@ -4,14 +4,21 @@ import "github.com/pccd/pccd/pcep"
 
 const defaultKeepalive = 30 // seconds
 
-// Dialect chooses between the standard encodings and those of older PCEs.
+// Dialect is a version of multipath. Empty means RFC10066.
 type Dialect string
 
 const (
-	Standard       Dialect = "standard"
+	RFC10066       Dialect = "rfc10066"
 	MultipathDraft Dialect = "multipath-draft"
-	CiscoLegacy    Dialect = "cisco"
-	JuniperLegacy  Dialect = "juniper"
+)
+
+// Encoding is how colours and binding SIDs are sent. Empty means Standard.
+type Encoding string
+
+const (
+	Standard Encoding = "standard"
+	Cisco    Encoding = "cisco"
+	Juniper  Encoding = "juniper"
 )
 
 // Multipath is a MULTIPATH-CAP TLV.
@@ -36,10 +43,10 @@ func (m Multipath) tlv(d Dialect) pcep.MultipathCapability {
 }
 
 // DefaultOpen advertises all that the standards give a PCE of SR Policies.
-func DefaultOpen() *pcep.Open { return newOpen(Standard, &Multipath{}) }
+func DefaultOpen() *pcep.Open { return newOpen(RFC10066, Standard, &Multipath{}) }
 
 // newOpen leaves multipath out if it is nil.
-func newOpen(d Dialect, multipath *Multipath) *pcep.Open {
+func newOpen(d Dialect, e Encoding, multipath *Multipath) *pcep.Open {
 	tlvs := []pcep.TLV{
 		pcep.StatefulUpdate | pcep.StatefulInitiate,
 		pcep.SetupTypeCapability{
@@ -47,9 +54,9 @@ func newOpen(d Dialect, multipath *Multipath) *pcep.Open {
 			SubTLVs: []pcep.TLV{pcep.SRCapability{}, pcep.SRv6Capability{}},
 		},
 	}
-	switch d {
-	case CiscoLegacy:
-	case JuniperLegacy:
+	switch e {
+	case Cisco:
+	case Juniper:
 		tlvs = append(tlvs, pcep.AssociationTypes{pcep.AssociationJuniperSRPolicy})
 	default:
 		tlvs = append(tlvs,

@@ -28,7 +28,8 @@ type CandidatePath struct {
 	// Multipath is the capability of this LSP alone.
 	Multipath *Multipath `yaml:"multipath"`
 
-	Dialect Dialect `yaml:"-"`
+	Dialect  Dialect  `yaml:"-"`
+	Encoding Encoding `yaml:"-"`
 }
 
 // Identity is the part of a candidate path that an update cannot change.
@@ -113,10 +114,10 @@ func (p *CandidatePath) InitiateEntry() pcep.Entry {
 	policy := pcep.PolicyID{Color: p.Color, Endpoint: p.Endpoint.Addr}
 	id := pcep.CandidatePathID{Origin: pcep.OriginPCEP, ASN: p.ASN, Originator: p.Originator.Addr, Discriminator: valueOr(p.Discriminator, 1)}
 	preference := valueOr(p.Preference, defaultPreference)
-	switch p.Dialect {
-	case CiscoLegacy:
+	switch p.Encoding {
+	case Cisco:
 		e.Other = []pcep.Object{pcep.CiscoPolicy(p.Color, preference)}
-	case JuniperLegacy:
+	case Juniper:
 		e.Associations = []*pcep.Association{{Type: pcep.AssociationJuniperSRPolicy, Source: p.Headend.Addr, TLVs: []pcep.TLV{
 			pcep.JuniperPolicyID(policy), pcep.JuniperCandidatePathID(id), pcep.JuniperPreference(preference),
 		}}}
@@ -156,7 +157,7 @@ func (p *CandidatePath) UpdateEntry(current LSP) pcep.Entry {
 		}
 		e.Associations = append(e.Associations, &a)
 	}
-	if p.Dialect == CiscoLegacy && p.Color != 0 {
+	if p.Encoding == Cisco && p.Color != 0 {
 		e.Other = []pcep.Object{pcep.CiscoPolicy(p.Color, valueOr(p.Preference, defaultPreference))}
 	}
 	return e
@@ -238,7 +239,7 @@ func (p *CandidatePath) bindingTLVs(setup pcep.SetupType, reported []pcep.TLV) [
 	if b.SID.IsValid() || b.Auto && setup == pcep.SetupSRv6 {
 		want.Type = pcep.BindingSRv6
 	}
-	if p.Dialect == CiscoLegacy && want.Type == pcep.BindingLabel && !b.Auto && !b.None {
+	if p.Encoding == Cisco && want.Type == pcep.BindingLabel && !b.Auto && !b.None {
 		return []pcep.TLV{pcep.CiscoBinding{Label: b.Label}}
 	}
 	var tlvs []pcep.TLV
@@ -334,7 +335,7 @@ func (s Segment) hop() pcep.Subobject {
 
 // updatedBy returns p with the fields that u sets.
 func (p CandidatePath) updatedBy(u *CandidatePath) CandidatePath {
-	p.Name, p.Dialect = u.Name, u.Dialect
+	p.Name = u.Name
 	p.Preference = cmp.Or(u.Preference, p.Preference)
 	p.PolicyName = cmp.Or(u.PolicyName, p.PolicyName)
 	p.CandidatePathName = cmp.Or(u.CandidatePathName, p.CandidatePathName)

@@ -119,7 +119,7 @@ func (p *player) act(ctx context.Context, number int, s *step, repeated bool) er
 			path = p.wanted[i]
 		}
 		path = path.updatedBy(s.Update)
-		path.Dialect = p.scenario.Dialect
+		path.Dialect, path.Encoding = p.scenario.Dialect, p.scenario.Encoding
 		return p.remember(path, outcome(p.session.Update(ctx, path)))
 	case s.Delete != nil:
 		p.out.printf("step %d: delete %s", number, name)

@@ -37,7 +37,11 @@ func byName[T ~string](values ...T) map[string]T {
 }
 
 func (d *Dialect) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, d, byName(Standard, MultipathDraft, CiscoLegacy, JuniperLegacy))
+	return oneOf(n, d, byName(RFC10066, MultipathDraft))
+}
+
+func (e *Encoding) UnmarshalYAML(n *yaml.Node) error {
+	return oneOf(n, e, byName(Standard, Cisco, Juniper))
 }
 
 func (r *Role) UnmarshalYAML(n *yaml.Node) error {

@@ -19,10 +19,11 @@ const maxScenarioBytes = 16 << 20
 
 // Scenario is what labpce plays. docs/labpce.md describes its keys.
 type Scenario struct {
-	Dialect    Dialect `yaml:"dialect"`
-	Headend    Address `yaml:"headend"`
-	ASN        uint32  `yaml:"asn"`
-	Originator Address `yaml:"originator"`
+	Dialect    Dialect  `yaml:"dialect"`
+	Encoding   Encoding `yaml:"encoding"`
+	Headend    Address  `yaml:"headend"`
+	ASN        uint32   `yaml:"asn"`
+	Originator Address  `yaml:"originator"`
 	Multipath  struct {
 		Enabled   *bool `yaml:"enabled"`
 		Multipath `yaml:",inline"`
@@ -119,9 +120,9 @@ var yamlWordings = []struct {
 }{
 	{regexp.MustCompile(`field (.*) not found in type .*`), `unknown key "$1"`},
 	{regexp.MustCompile(`field (.*) already set in type .*`), `key "$1" appears twice`},
-	{regexp.MustCompile("cannot unmarshal \\S+ ?(.*) into uint(\\d+)"), `want a whole number of at most $2 bits, not this $1`},
-	{regexp.MustCompile("cannot unmarshal \\S+ ?(.*) into bool"), `want true or false, not this $1`},
-	{regexp.MustCompile("cannot unmarshal \\S+ ?(.*) into string"), `want text, not this $1`},
+	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into uint(\d+)`), `want a whole number of at most $2 bits, not this $1`},
+	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into bool`), `want true or false, not this $1`},
+	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into string`), `want text, not this $1`},
 	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into \[\].*`), `want a list, not this $1`},
 	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into .*`), `want keys and values, not this $1`},
 }
@@ -216,15 +217,15 @@ func (s *step) name() string {
 
 func (s *Scenario) open() *pcep.Open {
 	if !valueOr(s.Multipath.Enabled, true) {
-		return newOpen(s.Dialect, nil)
+		return newOpen(s.Dialect, s.Encoding, nil)
 	}
-	return newOpen(s.Dialect, &s.Multipath.Multipath)
+	return newOpen(s.Dialect, s.Encoding, &s.Multipath.Multipath)
 }
 
 // withDefaults fills in what the scenario says for all its paths. The step's
 // number is the default discriminator, so that no two paths of a policy collide.
 func (s *Scenario) withDefaults(p CandidatePath, stepNumber int) CandidatePath {
-	p.Dialect = s.Dialect
+	p.Dialect, p.Encoding = s.Dialect, s.Encoding
 	p.Headend = cmp.Or(p.Headend, s.Headend)
 	p.ASN = cmp.Or(p.ASN, s.ASN)
 	p.Originator = cmp.Or(p.Originator, s.Originator)

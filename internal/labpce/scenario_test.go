@@ -82,9 +82,9 @@ func TestKeysBecomeTheirBytes(t *testing.T) {
 		{"dialect: multipath-draft", "multipath: {}, constituents: [{color: 1, class: 5}]", "003c00040000001f"},
 		{"dialect: multipath-draft", "constituents: [{color: 1, class: 5}]", "004c00040000000d"},
 		// As in the captures of Pola and pathd.
-		{"dialect: cisco", list, "03e82000" + "221000180000000900010004000000640003000400000064"},
-		{"dialect: cisco", "binding_sid: 1111, " + list, "ffe100060000004570000000"},
-		{"dialect: juniper", list, "ffe10000c0000201" + "ffe3000800000064c0000202"},
+		{"encoding: cisco", list, "03e82000" + "221000180000000900010004000000640003000400000064"},
+		{"encoding: cisco", "binding_sid: 1111, " + list, "ffe100060000004570000000"},
+		{"encoding: juniper", list, "ffe10000c0000201" + "ffe3000800000064c0000202"},
 	} {
 		s := must(Parse([]byte(c.top + "\nheadend: 192.0.2.1\nsteps: [{initiate: {name: a, color: 100, endpoint: 192.0.2.2, " + c.keys + "}}]")))
 		p := s.withDefaults(*s.Steps[0].Initiate, 1)
@@ -117,7 +117,7 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		"":                               "the scenario has no steps",
 		"steps: [":                       "line 1: did not find expected node content",
 		"steps: [{print: a}]\n---\na: b": "more than one YAML document",
-		"step: []\ndialect: nokia":       "line 1: unknown key \"step\"\n" + `line 2: "nokia" is not one of cisco, juniper, multipath-draft, standard`,
+		"step: []\nencoding: nokia":      "line 1: unknown key \"step\"\n" + `line 2: "nokia" is not one of cisco, juniper, standard`,
 		"headend: here":                  `line 1: "here" is not an IP address`,
 		"steps: 3":                       "line 1: want a list, not this `3`",
 		"steps:\n- print: a\n-\n":        "line 3: empty step",
