@@ -47,6 +47,8 @@ func (e *Engine) awaitVerdicts(ctx context.Context) bool {
 	for e.prober.Undecided() > 0 {
 		select {
 		case <-e.prober.Wake():
+		case <-e.dataplane.Wake():
+			e.takeNetworkEvents()
 		case <-timeout:
 			return true
 		case <-ctx.Done():
