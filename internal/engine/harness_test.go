@@ -49,6 +49,8 @@ func (r *recorder) Apply(changes policy.Changes) (failures []dataplane.Failure) 
 	return failures
 }
 
+func (r *recorder) Reconfigure(dataplane.Config) error { return nil }
+
 func (r *recorder) Wake() <-chan struct{} { return r.wake }
 
 func (r *recorder) Poll() (events dataplane.Events) {
