@@ -1,0 +1,50 @@
+// Package control is the control API, JSON over HTTP on a Unix socket: its
+// server and its client. docs/api.md is the reference.
+package control
+
+import (
+	"time"
+
+	"github.com/pccd/pccd/internal/logging"
+	"github.com/pccd/pccd/internal/status"
+)
+
+// root starts every route. Within a version, fields and routes are only added.
+const root = "/v1/"
+
+// Status describes the daemon as a whole.
+type Status struct {
+	Process
+	status.Summary
+	Log logging.Settings `json:"log"`
+}
+
+// Process is what the daemon knows of itself.
+type Process struct {
+	Version string    `json:"version"`
+	PID     int       `json:"pid"`
+	Started time.Time `json:"started"`
+	// ConfigFile was last applied at Loaded. ReloadError is why a later
+	// attempt changed nothing.
+	ConfigFile  string    `json:"config_file"`
+	Loaded      time.Time `json:"loaded"`
+	ReloadError string    `json:"reload_error,omitempty"`
+	// Metrics is the address that serves them, if any.
+	Metrics string `json:"metrics,omitempty"`
+}
+
+// LogChange alters the settings that are not nil.
+type LogChange struct {
+	Level  *string `json:"level,omitempty"`
+	Format *string `json:"format,omitempty"`
+	Trace  *bool   `json:"trace,omitempty"`
+}
+
+// Error is the body of every answer but a success.
+type Error struct {
+	// Code is the HTTP status.
+	Code    int    `json:"-"`
+	Message string `json:"error"`
+}
+
+func (e *Error) Error() string { return e.Message }

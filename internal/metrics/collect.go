@@ -1,0 +1,161 @@
+package metrics
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/internal/config"
+	"github.com/pccd/pccd/internal/status"
+	"github.com/pccd/pccd/pcc"
+	"github.com/pccd/pccd/policy"
+)
+
+// collector reads the daemon when scraped, so that it costs nothing otherwise.
+type collector struct {
+	Source
+	settings *atomic.Pointer[config.Metrics]
+}
+
+// Describe says nothing, which Prometheus calls an unchecked collector.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), scrapeWait)
+	defer cancel()
+	if err := errors.Join(c.daemon(ctx, out), c.peers(ctx, out), c.neighbors(ctx, out), c.policies(ctx, out)); err != nil {
+		out <- prometheus.NewInvalidMetric(buildInfo.desc, err)
+	}
+}
+
+func (c collector) daemon(ctx context.Context, out sink) error {
+	summary, err := c.Reader.Summary(ctx)
+	if err != nil {
+		return err
+	}
+	process := c.Process()
+	out.put(buildInfo, 1, process.Version)
+	out.put(reloadOK, truth(process.ReloadError == ""))
+	out.put(storeWritable, truth(summary.StoreError == ""))
+	out.put(logDropped, float64(c.Log.Dropped()))
+	out.put(drains, float64(len(summary.Drains)))
+	out.tables("rib", summary.Tables)
+
+	kernel, err := c.Reader.Dataplane(ctx)
+	out.tables("dataplane", kernel.Tables)
+	out.put(problems, float64(len(kernel.Problems)))
+	for name, count := range kernel.Counters {
+		out.put(events, float64(count), name)
+	}
+	return err
+}
+
+func (out sink) tables(layer string, tables []dataplane.TableUse) {
+	for _, table := range tables {
+		out.put(tableUsed, float64(table.Used), layer, table.Name)
+		out.put(tableLimit, float64(table.Limit), layer, table.Name)
+	}
+}
+
+func (c collector) peers(ctx context.Context, out sink) error {
+	peers, err := c.Reader.Peers(ctx, status.Filter{})
+	for _, peer := range peers {
+		name, address := peer.Name, peer.Address.String()
+		out.put(pceUp, truth(peer.State == pcc.PeerUp), name, address)
+		out.put(pceSynchronized, truth(peer.Synchronized), name, address)
+		out.put(pceSessions, float64(peer.Sessions), name, address)
+		out.put(pceRefused, float64(peer.Refused), name, address)
+		out.put(pceDelegated, float64(peer.Delegated), name, address)
+		out.put(pceUnanswered, float64(peer.Unanswered), name, address)
+		for direction, counts := range map[string]map[string]uint64{"sent": peer.Sent, "received": peer.Received} {
+			for kind, count := range counts {
+				out.put(pceMessages, float64(count), name, address, direction, kind)
+			}
+		}
+	}
+	return err
+}
+
+func (c collector) neighbors(ctx context.Context, out sink) error {
+	neighbors, err := c.Reader.Neighbors(ctx, status.Filter{})
+	for _, neighbor := range neighbors {
+		address := neighbor.Address.String()
+		out.put(bgpUp, truth(neighbor.Up), address)
+		out.put(bgpSessions, float64(neighbor.Counters.Sessions), address)
+		out.put(bgpMessages, float64(neighbor.Counters.MessagesSent), address, "sent")
+		out.put(bgpMessages, float64(neighbor.Counters.MessagesReceived), address, "received")
+		out.put(bgpRefused, float64(neighbor.Counters.Refused), address)
+		for _, family := range neighbor.Families {
+			out.put(bgpRoutes, float64(family.Routes), address, family.Name)
+			out.put(bgpStale, float64(family.Stale), address, family.Name)
+		}
+	}
+	return err
+}
+
+func (c collector) policies(ctx context.Context, out sink) error {
+	settings := c.settings.Load()
+	policyStates := map[string]int{"up": 0, "down": 0, "dropping": 0}
+	listStates := map[string]int{}
+	for state := range policy.ListActive + 1 {
+		listStates[state.String()] = 0
+	}
+	err := c.Reader.Policies(ctx, status.Filter{}, func(p status.Policy) error {
+		policyStates[p.State()]++
+		labels := []string{fmt.Sprint(p.Color), p.Endpoint.String()}
+		if settings.PerPolicy {
+			out.policy(&p, labels)
+		}
+		for _, path := range p.CandidatePaths {
+			for i := range path.SegmentLists {
+				list := &path.SegmentLists[i]
+				listStates[list.State]++
+				if settings.PerList && list.Role != policy.Reverse.String() {
+					out.list(list, slices.Concat(labels, []string{cmp.Or(path.Name, path.ID), fmt.Sprint(list.ID), list.Key}))
+				}
+			}
+		}
+		return nil
+	})
+	for state, count := range policyStates {
+		out.put(policies, float64(count), state)
+	}
+	for state, count := range listStates {
+		out.put(lists, float64(count), state)
+	}
+	return err
+}
+
+func (out sink) policy(p *status.Policy, labels []string) {
+	out.put(policyUp, truth(p.Up), labels...)
+	out.put(policySteered, float64(p.Steered.Count), labels...)
+	out.put(policyPackets, float64(p.Packets), labels...)
+	out.put(policyBytes, float64(p.Bytes), labels...)
+	for _, class := range p.Classes {
+		labels := slices.Concat(labels, []string{fmt.Sprint(class.Class)})
+		out.put(classPackets, float64(class.Packets), labels...)
+		out.put(classBytes, float64(class.Bytes), labels...)
+	}
+}
+
+func (out sink) list(list *status.List, labels []string) {
+	out.put(listUp, truth(list.State != policy.ListDown.String()), labels...)
+	out.put(listShare, list.Share, labels...)
+	if list.InstalledShare != nil {
+		out.put(listPackets, float64(list.Packets), labels...)
+		out.put(listBytes, float64(list.Bytes), labels...)
+	}
+	if probes := list.Liveness; probes != nil {
+		out.put(listProbes, float64(probes.Sent), labels...)
+		out.put(listProbesLost, float64(probes.Lost), labels...)
+		if probes.RTTSeconds > 0 {
+			out.put(listRoundTrip, probes.RTTSeconds, labels...)
+		}
+	}
+}
