@@ -14,7 +14,7 @@ LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
 TEST_TOOLS := $(LAB_TOOLS) git tshark
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
-.PHONY: build demo demo-guest test test-unit test-host test-guest bench lint generate check-generated deb clean
+.PHONY: build gobgp demo demo-guest test test-unit test-host test-guest bench lint generate check-generated deb clean
 
 build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/... ./scripts/netns/labflows
@@ -29,11 +29,17 @@ demo-guest: build
 
 test: test-unit test-host test-guest
 
+# The BGP peer of the tests has a module of its own, to keep it out of pccd's.
+gobgp:
+	CGO_ENABLED=0 go -C test/gobgp build -o ../../bin/ tool ./announce
+
 test-unit test-host: test-%: build
 	@scripts/need $(TEST_TOOLS)
 	@scripts/test $*
 
-test-guest: build
+test-host: gobgp
+
+test-guest: build gobgp
 	@scripts/need $(LAB_TOOLS)
 	@for series in $(KERNELS); do scripts/test guest $$series; done
 
