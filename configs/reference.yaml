@@ -195,6 +195,7 @@ policies:
           plane: srv6          # mpls or srv6; default srv6 for an IPv6 endpoint
           bandwidth: 100Mbps   # default none
           max_paths: 4         # lists that may share the bandwidth; default 1
+          reverse: false       # ask for reverse paths as well
           # igp, te, hops, sid-depth, delay, delay-variation, loss, or a PCEP metric type.
           minimize: te         # default the PCE's choice
           bounds:              # delays are in microseconds and loss in per cent

@@ -92,6 +92,8 @@ func parseInPieces(path string, data []byte, size int) (*Config, error) {
 	if problem != nil {
 		return nil, problem.in(path)
 	}
+	// Text that is pasted from a web page has no-break spaces, which YAML takes for letters.
+	text = replaceAll(text, "\u00a0", " ")
 	if rest, keyLine, pieces := cutPolicies(text, size); pieces != nil {
 		if root, problem := parseDocument(rest); problem == nil && awaitsPolicies(root, keyLine) {
 			l := loader{pieces: pieces}

@@ -95,8 +95,8 @@ func syntaxHint(line string) string {
 		return "indent with spaces, not tabs"
 	case unquotedColons.MatchString(line):
 		return "put an IPv6 address that starts or ends with :: in quotes"
-	case strings.ContainsRune(line, '\u00a0'):
-		return "the line holds a no-break space; use plain spaces"
+	case strings.HasPrefix(strings.TrimSpace(line), "```"):
+		return "remove the Markdown fence"
 	}
 	return ""
 }

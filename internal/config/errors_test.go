@@ -63,6 +63,7 @@ func TestOneFaultOneError(t *testing.T) {
 		"log: {<<: 1}":                            "merges only keys and values",
 		"state_dir: !env HOME":                    `tag "!env" is not supported`,
 		"state_dir: *home":                        `no anchor "home"`,
+		"```":                                     "Markdown fence",
 		"log:\n\tlevel: info":                     "indent with spaces",
 		"pces:\n  - address: fc00::":              "in quotes",
 		"pces: [{address: [::1]}]":                "in quotes",

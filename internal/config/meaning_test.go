@@ -41,7 +41,7 @@ policies:
           - {id: 2, weight: 0, segments: 3, backups: []}
           - {id: 3, role: reverse, segments: [16000], opposites: [2]}
           - {id: 4, role: backup, segments: [16004]}
-      - dynamic: {bandwidth: 2.5 Gbps, max_paths: 2, minimize: TE, bounds: [{metric: sid_depth, max: 4}, {metric: 200, max: 0.5}]}
+      - dynamic: {bandwidth: 2.5 Gbps, max_paths: 2, reverse: true, minimize: TE, bounds: [{metric: sid_depth, max: 4}, {metric: 200, max: 0.5}]}
       - discriminator: 9
         shutdown: true
         binding_sid: auto-srv6
@@ -64,7 +64,7 @@ policies:
 		},
 	}, {
 		Ref: ref(100), PolicyName: "gold", Preference: 100, Priority: 128,
-		Dynamic: &policy.Constraints{Plane: policy.MPLS, Bandwidth: 312.5e6, MaxPaths: 2,
+		Dynamic: &policy.Constraints{Plane: policy.MPLS, Bandwidth: 312.5e6, MaxPaths: 2, Reverse: true,
 			Metrics: []policy.Metric{{Type: 2}, {Type: 11, Bound: true, Value: 4}, {Type: 200, Bound: true, Value: 0.5}}},
 	}, {
 		Ref: ref(9), PolicyName: "gold", Preference: 100, Priority: 128, Fault: "shut down in the configuration",

@@ -171,6 +171,7 @@ func (l *loader) constraints(v value, key policy.Key) *policy.Constraints {
 		Plane:     policy.MPLS,
 		Bandwidth: s.get("bandwidth").bandwidth(),
 		MaxPaths:  number[uint16](s.get("max_paths"), 1, math.MaxUint16, 0),
+		Reverse:   s.get("reverse").boolean(false),
 	}
 	usual := "mpls"
 	if key.Endpoint.Is6() {

@@ -43,6 +43,7 @@ func TestSpellingsMeanTheSame(t *testing.T) {
 		"UTF-32BE":           encode(utf32.UTF32(utf32.BigEndian, utf32.UseBOM)),
 		"CRLF":               replace("\n", "\r\n") + "\x1a",
 		"CR":                 replace("\n", "\r"),
+		"no-break spaces":    replace(" ", "\u00a0"),
 		"trailing space":     replace("\n", " \t\n"),
 		"document marks":     "---\n" + clean + "...\n---\n",
 		"letter case":        replace("fc00", "FC00", "fcbb:bb00", "FCBB:Bb00", "kernel", "Kernel", "true", "TRUE", "forward,", "FORWARD,"),

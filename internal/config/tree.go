@@ -241,8 +241,6 @@ func (s *section) close() {
 		switch guess := nearest(name, s.known); {
 		case joined && slices.Contains(s.known, name):
 			place.fail("put a space after %s", quote(name+":"))
-		case strings.ContainsRune(name, '\u00a0'):
-			place.fail("key %s holds a no-break space; use plain spaces", quote(name))
 		case guess != "":
 			place.fail("unknown key %s; did you mean %q?", quote(name), guess)
 		default:
