@@ -26,15 +26,15 @@ import (
 const topology = `
 link set lo up
 address add fc00::1/128 dev lo
-link add in type veth peer name in-far
-link add a type veth peer name a-far
-link add b type veth peer name b-far
-link set in-far up
-link set a-far up
-link set b-far up
-link set in up
-link set a up
-link set b up
+link add name in type veth peer name in-far
+link add name a type veth peer name a-far
+link add name b type veth peer name b-far
+link set dev in-far up
+link set dev a-far up
+link set dev b-far up
+link set dev in up
+link set dev a up
+link set dev b up
 address add 10.0.1.1/24 dev a
 address add 10.0.2.1/24 dev b
 address add fd00:1::1/64 dev a nodad
@@ -93,6 +93,8 @@ func newNamespace(t testing.TB, encap dataplane.Encap) *headend {
 		}
 		t.Skip("this kernel lacks seg6 or MPLS; `make test` runs this in a guest")
 	}
+	// Link-local addresses would appear at a time of their own.
+	h.check(os.WriteFile("/proc/sys/net/ipv6/conf/default/addr_gen_mode", []byte("1"), 0))
 	h.ip(topology)
 	return h
 }
@@ -141,7 +143,7 @@ func (h *headend) ip(commands string, options ...string) string {
 	h.t.Helper()
 	out, err := runIP(commands, options...)
 	if err != nil {
-		h.t.Fatalf("ip %s: %v\n%s", commands, err, out)
+		h.t.Fatalf("ip %.80q: %v\n%s", commands, err, out)
 	}
 	return string(out)
 }
@@ -252,8 +254,13 @@ func (h *headend) snapshot() string {
 	return strings.Join(lines, "\n")
 }
 
+// eachEncap leaves ebpf mode to the host when it runs in the slow guest.
 func eachEncap(t *testing.T, test func(*testing.T, dataplane.Encap)) {
-	for _, encap := range []dataplane.Encap{dataplane.EncapEBPF, dataplane.EncapKernel} {
+	encaps := []dataplane.Encap{dataplane.EncapKernel}
+	if os.Getenv("PCCD_GUEST") == "" {
+		encaps = append(encaps, dataplane.EncapEBPF)
+	}
+	for _, encap := range encaps {
 		t.Run(string(encap), func(t *testing.T) { test(t, encap) })
 	}
 }

@@ -23,7 +23,7 @@ func TestDriftIsRepaired(t *testing.T) {
 			"route del " + prefix4,
 			"route del " + prefix6,
 			"route replace " + prefix4 + " metric 1 via 10.0.1.2 proto 165",
-			"link set a-far down\nlink set a-far up\nneighbour replace fd00:1::2 lladdr 02:00:00:00:00:0a dev a",
+			"link set dev a-far down\nlink set dev a-far up\nneighbour replace fd00:1::2 lladdr 02:00:00:00:00:0a dev a",
 		} {
 			h.ip(damage)
 			h.await("repair after "+damage, func() bool { return h.snapshot() == intended })
@@ -87,7 +87,7 @@ func TestLinkFailureIsRepairedInOnePoll(t *testing.T) {
 		h := newHeadend(t, encap)
 		h.ip("route add fc00:a::/32 via fd00:2::2 metric 2000")
 		h.apply(steerBoth(viaA))
-		h.ip("link set a-far down")
+		h.ip("link set dev a-far down")
 		h.await("the link to be seen down", func() bool { link, _ := h.view.LinkNamed("a"); return !link.Up })
 		h.shows("route get 198.51.100.7", "dev b")
 		// The kernel alone would keep to the route whose link has no carrier.
