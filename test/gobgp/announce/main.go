@@ -172,7 +172,9 @@ func (l list) subTLV() *api.TunnelEncapTLV_TLV {
 	const typeA, weight, typeB, listID, segmentList, labelShift = 1, 9, 13, 19, 128, 12
 	native := &api.TunnelEncapSubTLVSRSegmentList{Weight: &api.SRWeight{Weight: l.Weight}}
 	raw := binary.BigEndian.AppendUint32([]byte{0, weight, 6, 0, 0}, l.Weight)
-	raw = binary.BigEndian.AppendUint32(append(raw, listID, 6, 0, 0), l.ID)
+	if l.ID != 0 {
+		raw = binary.BigEndian.AppendUint32(append(raw, listID, 6, 0, 0), l.ID)
+	}
 	for _, text := range l.Segments {
 		segment, sid := &api.TunnelEncapSubTLVSRSegmentList_Segment{}, sidBytes(text, labelShift)
 		if len(sid) == 4 {
