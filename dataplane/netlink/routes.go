@@ -54,12 +54,30 @@ func (k *kernel) recordRoute(place rtnl.Place, route rtnl.Route) {
 // routeChanges are the writes of one flush, in the order they are made.
 type routeChanges struct {
 	// support is what steered routes rely on: shelters and side routes.
-	support        []rtnl.Route
-	holes, entries []placedEntry
-	steered        []rtnl.Route
-	unsteered      []rtnl.Route
-	forgotten      []rtnl.Place
-	unsupported    []rtnl.Route
+	support        batches[rtnl.Route]
+	holes, entries batches[placedEntry]
+	steered        batches[rtnl.Route]
+	unsteered      batches[rtnl.Route]
+	forgotten      batches[rtnl.Place]
+	unsupported    batches[rtnl.Route]
+}
+
+// batches is a list that grows without copying, and is written a part at a time.
+type batches[T any] [][]T
+
+func (b *batches[T]) add(item T) {
+	const size = 512
+	if n := len(*b); n == 0 || len((*b)[n-1]) == size {
+		*b = append(*b, make([]T, 0, min(n, 1)*size))
+	}
+	last := &(*b)[len(*b)-1]
+	*last = append(*last, item)
+}
+
+func (b batches[T]) each(write func([]T)) {
+	for _, batch := range b {
+		write(batch)
+	}
 }
 
 type placedEntry struct {
@@ -76,19 +94,20 @@ func (k *kernel) flushRoutes() {
 	}
 	var changes routeChanges
 	if len(k.dirty.places) > 0 {
+		k.describeTables()
 		for place := range k.dirty.places {
 			k.compare(place, &changes)
 		}
 		k.dirty.places = set[rtnl.Place]{}
 	}
-	k.writeRoutes(changes.support)
+	changes.support.each(k.writeRoutes)
 	k.addRules()
-	k.writeEntries(changes.holes)
-	k.writeEntries(changes.entries)
-	k.writeRoutes(changes.steered)
-	k.deleteRoutes(changes.unsteered)
-	k.deleteEntries(changes.forgotten)
-	k.deleteRoutes(changes.unsupported)
+	changes.holes.each(k.writeEntries)
+	changes.entries.each(k.writeEntries)
+	changes.steered.each(k.writeRoutes)
+	changes.unsteered.each(k.deleteRoutes)
+	changes.forgotten.each(k.deleteEntries)
+	changes.unsupported.each(k.deleteRoutes)
 	k.deleteRules()
 }
 
@@ -109,11 +128,11 @@ func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
 	switch {
 	case w.entry == k.routes.mirror[place]:
 	case w.entry.kind == 0:
-		changes.forgotten = append(changes.forgotten, place)
+		changes.forgotten.add(place)
 	case w.entry.kind == ebpf.Foreign && k.routes.mirror[place].kind == 0:
-		changes.holes = append(changes.holes, placedEntry{place, w.entry})
+		changes.holes.add(placedEntry{place, w.entry})
 	default:
-		changes.entries = append(changes.entries, placedEntry{place, w.entry})
+		changes.entries.add(placedEntry{place, w.entry})
 	}
 
 	for _, at := range placesOf(place) {
@@ -126,13 +145,13 @@ func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
 		switch old := k.routes.installed[at]; {
 		case wanted.Equal(old):
 		case wanted.Type == 0 && isSupport(old):
-			changes.unsupported = append(changes.unsupported, old)
+			changes.unsupported.add(old)
 		case wanted.Type == 0:
-			changes.unsteered = append(changes.unsteered, old)
+			changes.unsteered.add(old)
 		case isSupport(wanted):
-			changes.support = append(changes.support, wanted)
+			changes.support.add(wanted)
 		default:
-			changes.steered = append(changes.steered, wanted)
+			changes.steered.add(wanted)
 		}
 	}
 }

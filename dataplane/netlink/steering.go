@@ -199,7 +199,9 @@ func (k *kernel) describeTables() {
 
 func (k *kernel) describeTable(number uint32, table *steeredTable) {
 	vrf, _ := k.view.VRF(number)
-	limit := maxMirrored
+	// What is mirrored takes only room that the RIB's routes leave.
+	room := k.config.Limits.Routes - len(k.steering.all) - len(k.bindings)
+	limit := min(maxMirrored, room/len(k.steering.tables)-k.sheltered.Size())
 	if !table.mirrored && table.Size() > 0 {
 		limit /= 2 // a table near the limit must not switch back and forth
 	}
