@@ -15,6 +15,7 @@ type Entry struct {
 	Attributes
 	Recorded []RecordedPath
 	// Actual holds the bandwidth and metrics that a PCRpt gives before its first RRO.
+	// NewMessage writes it only in a PCRpt or PCUpd.
 	Actual        Attributes
 	LoadBalancing *LoadBalancing
 	// Other holds the remaining objects in wire order: vendor, SVEC, XRO, OF, unknown and malformed ones.
@@ -50,7 +51,8 @@ type RecordedPath struct {
 }
 
 // NewMessage returns a PCRpt, PCUpd, PCInitiate, PCReq or PCRep that holds the
-// entries' objects in the order of that message's grammar.
+// entries' objects in the order of that message's grammar. Objects for which
+// the grammar has no place go last; nothing is left out.
 func NewMessage(typ MessageType, entries ...Entry) Message {
 	size := 0
 	for i := range entries {
@@ -76,18 +78,20 @@ func (e *Entry) appendObjects(list []Object, typ MessageType) []Object {
 		list = appendSet(appendSet(list, e.EndPoints), e.LSP)
 		list = appendSet(appendSet(appendSet(list, e.LSPA), e.Bandwidth), e.Metrics...)
 		list = e.appendRecorded(appendSet(list, e.Associations...))
-		list = appendSet(list, e.IRO)
+		list = e.appendPaths(appendSet(appendSet(list, e.IRO), e.NoPath))
 	case MsgReply:
 		list = appendSet(appendSet(appendSet(list, e.LSP), e.NoPath), e.Associations...)
 		list = e.appendPaths(e.appendAttributes(list))
+		list = e.appendRecorded(appendSet(list, e.EndPoints))
 	case MsgInitiate:
 		// Here alone, associations follow the path (RFC 8697 section 6.3.1).
 		list = e.appendPaths(appendSet(appendSet(list, e.LSP), e.EndPoints))
 		list = e.appendAttributes(appendSet(list, e.Associations...))
+		list = e.appendRecorded(appendSet(list, e.NoPath))
 	default:
 		list = appendSet(appendSet(appendSet(list, e.LSP), e.Associations...), e.EndPoints)
 		list = e.appendRecorded(e.Actual.appendAttributes(e.appendPaths(list)))
-		list = e.appendAttributes(list)
+		list = appendSet(e.appendAttributes(list), e.NoPath)
 	}
 	list = appendSet(list, e.LoadBalancing)
 	for _, o := range e.Other {
