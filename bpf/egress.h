@@ -1,6 +1,7 @@
 // The tc egress program: it finishes what the kernel leaves undone in our SRv6
-// packets. seg6 gives inner IPv4 neither DSCP nor flow label, and both seg6 and
-// the BPF tunnel send all flows for a first SID down one of its equal-cost paths.
+// packets. seg6 gives inner IPv4 neither DSCP nor flow label, and leaves the
+// inner TTL as it was. Both seg6 and the BPF tunnel send all flows for a first
+// SID down one of its equal-cost paths.
 #pragma once
 
 #include "binding.h"
@@ -26,6 +27,16 @@ INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct 
 
 	__builtin_memcpy(gateway.ipv6_nh, way.ipv6_dst, sizeof(gateway.ipv6_nh));
 	return bpf_redirect_neigh(way.ifindex, &gateway, sizeof(gateway), 0);
+}
+
+INLINE void store_ttl(struct __sk_buff *skb, __u32 offset, const struct flow *flow, __u8 ttl)
+{
+	if (flow->family == FAMILY_IPV6) {
+		bpf_skb_store_bytes(skb, offset + __builtin_offsetof(struct ipv6, hop_limit), &ttl, sizeof(ttl), 0);
+	} else if (!bpf_skb_store_bytes(skb, offset + __builtin_offsetof(struct ipv4, ttl), &ttl, sizeof(ttl), 0)) {
+		bpf_l3_csum_replace(skb, offset + __builtin_offsetof(struct ipv4, checksum), bpf_htons(flow->ttl << 8),
+				    bpf_htons(ttl << 8), sizeof(__u16));
+	}
 }
 
 SEC("tc")
@@ -58,9 +69,15 @@ int pccd_egress(struct __sk_buff *skb)
 	if (!is_tunnel(srh.next) || !parse_skb(skb, offset, srh.next == PROTO_IPV6, &flow))
 		return TC_CONTINUE;
 
-	__be32 word = outer_flow_word(&flow);
+	struct ipv6 finished = outer;
 
-	if (word != outer.flow)
-		bpf_skb_store_bytes(skb, link->header_len, &word, sizeof(word), BPF_F_RECOMPUTE_CSUM);
+	finished.flow = outer_flow_word(&flow);
+	if ((skb->tc_index & ~0xff) == TTL_NOTE) {
+		finished.hop_limit = OUTER_HOP_LIMIT;
+		store_ttl(skb, offset, &flow, skb->tc_index);
+		skb->tc_index = 0;
+	}
+	if (finished.flow != outer.flow || finished.hop_limit != outer.hop_limit)
+		bpf_skb_store_bytes(skb, link->header_len, &finished, __builtin_offsetof(struct ipv6, source), 0);
 	return sid->hops > 1 && link->header_len ? spread(skb, &outer, &flow) : TC_CONTINUE;
 }

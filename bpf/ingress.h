@@ -3,6 +3,7 @@
 #pragma once
 
 #include "binding.h"
+#include "srv6.h"
 
 #define PACKET_HOST 0
 
@@ -78,6 +79,8 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 		__u64 range = *(volatile __u64 *)&carriage->range;
 
 		bpf_set_hash(skb, (__u32)range + hash_scale(flow.hash, range >> 32));
+		if (member->kind != MEMBER_MPLS)
+			skb->tc_index = TTL_NOTE | (flow.ttl - 1);
 		if (member->class && route.class_mark)
 			skb->mark = route.class_mark;
 	}

@@ -3,6 +3,13 @@
 
 #include "select.h"
 
+#define OUTER_HOP_LIMIT 64
+
+// seg6 does not lower the TTL of a packet that it forwards (RFC 8986 section 5.1
+// wants that). The ingress program notes the right TTL in tc_index and the egress
+// program stores it, which stays right on a kernel that learns to do it itself.
+#define TTL_NOTE 0x9c00
+
 INLINE __be32 outer_flow_word(const struct flow *flow)
 {
 	return bpf_htonl(6 << 28 | flow->tos << 20 | hash_flow_label(flow->hash));

@@ -77,6 +77,14 @@ INLINE void lower_ttl(struct xdp_md *xdp, __u32 offset, const struct flow *flow)
 	ipv4->ttl--;
 }
 
+INLINE void trim_padding(struct xdp_md *xdp, __u32 length)
+{
+	struct packet packet = xdp_packet(xdp);
+
+	if (packet.length > length)
+		bpf_xdp_adjust_tail(xdp, length - packet.length);
+}
+
 // Where the packet came in and what was picked for it.
 struct job {
 	struct flow flow;
@@ -196,6 +204,7 @@ int pccd_xdp(struct xdp_md *xdp)
 
 	if (!offset)
 		return pass();
+	trim_padding(xdp, offset + flow->length);
 	lower_ttl(xdp, offset, flow);
 	if (!job.generic)
 		mend_checksum(xdp, flow, offset - job.offset);

@@ -40,13 +40,13 @@ type Datapath struct {
 // Open adopts the tables of the calling thread's network namespace, or creates
 // them. Adopted entries forward as they were until they are set again or swept.
 //
-// Tables of another layout or other limits are left to the programs that use
-// them, which go on beside the new ones until [Datapath.Sweep].
+// Tables made for other limits are copied, and those of another layout are not
+// read. The programs that use either go on beside ours until [Datapath.Sweep].
 func Open(config dataplane.Config) (*Datapath, error) {
 	config.Limits = config.Limits.WithDefaults()
 	// Since Linux 5.11 the limit does not apply; before, creating a map reports it.
 	_ = rlimit.RemoveMemlock()
-	if d, err := open(config, adoptMaps); err == nil {
+	if d, err := open(config, takeOverMaps); err == nil {
 		return d, nil
 	}
 	return open(config, createMaps)

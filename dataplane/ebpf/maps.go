@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"maps"
+	"os"
 	"slices"
 	"unsafe"
 
@@ -22,7 +23,7 @@ const layoutVersion = 1
 // mapSet is one generation of maps, and the memory of those that are shared.
 type mapSet struct {
 	specs map[string]*ebpf.MapSpec
-	// layout tells whether another process's maps can be adopted.
+	// layout tells whether another process's maps can be read, whatever their sizes.
 	layout string
 	// generation is the kernel's ID of the settings map.
 	generation uint32
@@ -56,7 +57,8 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 		objects.BPFRecord{}, objects.BPFRun{}, objects.BPFMember{}, ledgerHead{}, ledgerEntry{}, objects.EventNames,
 	})
 	for _, name := range slices.Sorted(maps.Keys(m.specs)) {
-		fmt.Fprint(layout, name, m.specs[name])
+		spec := m.specs[name]
+		fmt.Fprint(layout, name, spec.Type, spec.KeySize, spec.ValueSize, spec.Flags, spec.InnerMap)
 	}
 	m.layout = fmt.Sprintf("%08x", layout.Sum32())
 	m.namespace, err = currentNamespace()
@@ -72,6 +74,10 @@ func (m *mapSet) events() *ebpf.Map  { return m.byName[objects.BPFMapPccdEvents]
 func (m *mapSet) arena() *ebpf.Map   { return m.byName[objects.BPFMapPccdArena] }
 
 func createMaps(m *mapSet) error {
+	// Pins are either complete or missing, never a mix of two generations.
+	if err := os.RemoveAll(m.namespace.pins()); err != nil {
+		return fmt.Errorf("unpin the earlier BPF maps: %w", err)
+	}
 	for name, spec := range m.specs {
 		created, err := ebpf.NewMap(spec)
 		if err != nil {
@@ -84,6 +90,9 @@ func createMaps(m *mapSet) error {
 
 // share maps the arrays into this process.
 func (m *mapSet) share() (err error) {
+	if m.settings != nil {
+		return nil
+	}
 	if m.generation, err = mapID(m.byName[objects.BPFMapPccdSettings]); err != nil {
 		return err
 	}
@@ -154,7 +163,8 @@ func (m *mapSet) close() error {
 	for _, table := range slices.AppendSeq(m.chunks, maps.Values(m.byName)) {
 		errs = append(errs, table.Close())
 	}
-	m.mapped, m.chunks, m.settings, m.directory = nil, nil, nil, nil
+	m.mapped, m.chunks, m.settings, m.directory, m.memory = nil, nil, nil, nil, nil
+	clear(m.byName)
 	return errors.Join(errs...)
 }
 

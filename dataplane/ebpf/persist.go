@@ -90,18 +90,6 @@ func (m *mapSet) anchor() error {
 }
 
 func (m *mapSet) pinAll() error {
-	root := m.namespace.pins()
-	if root == "" {
-		return nil
-	}
-	layouts, _ := os.ReadDir(root)
-	for _, layout := range layouts {
-		if layout.Name() != m.layout {
-			if err := os.RemoveAll(filepath.Join(root, layout.Name())); err != nil {
-				return err
-			}
-		}
-	}
 	pin := func(name string, table *ebpf.Map) error {
 		if table.IsPinned() {
 			return nil
@@ -203,7 +191,6 @@ func (m *mapSet) openMapsOf(programID uint32) error {
 	if err != nil {
 		return err
 	}
-	clear(m.byName)
 	ids, _ := info.MapIDs()
 	for _, id := range ids {
 		table, err := ebpf.NewMapFromID(id)

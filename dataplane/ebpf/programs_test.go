@@ -1,28 +1,30 @@
 package ebpf
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/pccd/pccd/dataplane/internal/objects"
 )
 
 func TestTheVerifierAcceptsEveryProgramWithRoomToSpare(t *testing.T) {
-	enterNamespace(t)
-	d := openDatapath(t, testConfig())
+	t.Parallel()
+	r := newTables(t, testConfig())
 	object, err := objects.LoadBPF()
 	must(t, err)
 	for name := range object.Programs {
-		program, err := d.program(programKey{name: name})
-		if err != nil {
-			t.Errorf("%-12v", unwrapVerifier(err))
-			continue
-		}
+		program, err := r.program(programKey{name: name})
+		must(t, err)
 		info, err := program.Info()
 		must(t, err)
-		steps, _ := info.VerifiedInstructions()
-		t.Logf("%s: %d steps", name, steps)
-		if steps > 200_000 {
+		if steps, _ := info.VerifiedInstructions(); steps > 200_000 {
 			t.Errorf("%s takes %d of the verifier's million steps", name, steps)
 		}
+	}
+}
+
+func TestEveryEventHasAName(t *testing.T) {
+	if i := slices.Index(objects.EventNames[:], ""); i >= 0 {
+		t.Errorf("event %d has no name", i)
 	}
 }

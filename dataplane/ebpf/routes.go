@@ -217,15 +217,9 @@ func (d *Datapath) deleteRoutes(keys []objects.BPFRouteKey) error {
 
 func (d *Datapath) restoreRoutes() error {
 	d.routes.entries = map[objects.BPFRouteKey]routeEntry{}
-	keys, values := make([]objects.BPFRouteKey, 4096), make([]objects.BPFRoute, 4096)
 	var orphans []objects.BPFRouteKey
-	var cursor ebpf.MapBatchCursor
-	for done := false; !done; {
-		count, err := d.maps.routes().BatchLookup(&cursor, keys, values, nil)
-		if done = errors.Is(err, ebpf.ErrKeyNotExist); err != nil && !done {
-			return fmt.Errorf("read BPF routes: %w", err)
-		}
-		for i, route := range values[:count] {
+	err := eachBatch(d.maps.routes(), func(keys []objects.BPFRouteKey, values []objects.BPFRoute) error {
+		for i, route := range values {
 			if !isKind(route, Foreign) && (int(route.Policy) >= len(d.policies.bySlot) || d.policies.bySlot[route.Policy] == nil) {
 				orphans = append(orphans, keys[i])
 				continue
@@ -233,6 +227,10 @@ func (d *Datapath) restoreRoutes() error {
 			d.routes.entries[keys[i]] = routeEntry{route, true}
 			d.countRoute(keys[i], route, +1)
 		}
+		return nil
+	})
+	if err != nil {
+		return err
 	}
 	d.routes.restored = true
 	d.linkLengths(objects.IPv4)
