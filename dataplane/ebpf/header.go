@@ -26,7 +26,7 @@ const (
 // Overhead is the size of the header for segments, without an explicit null.
 func Overhead(segments []policy.Segment, reduced bool) int {
 	if len(segments) == 0 || segments[0].Plane() == policy.MPLS {
-		return labelSize * len(segments)
+		return len(appendLabels(make([]byte, 0, 64), segments))
 	}
 	if listed := len(listedSIDs(segments, reduced)); listed > 0 {
 		return ipv6HeaderSize + srhFixedSize + sidSize*listed
@@ -73,9 +73,13 @@ func appendSRv6(header []byte, source netip.Addr, segments []policy.Segment, red
 	return header
 }
 
+// appendLabels leaves out implicit null, which never goes on the wire (RFC 3032
+// section 2.1). The first label stays, since its hops replace it.
 func appendLabels(header []byte, segments []policy.Segment) []byte {
-	for _, segment := range segments {
-		header = binary.NativeEndian.AppendUint32(header, segment.Label())
+	for i, segment := range segments {
+		if i == 0 || segment.Label() != policy.ImplicitNull {
+			header = binary.NativeEndian.AppendUint32(header, segment.Label())
+		}
 	}
 	return header
 }

@@ -20,6 +20,8 @@ import (
 // their names or sizes makes another layout by itself.
 const layoutVersion = 1
 
+const foreignRoutes = 16384
+
 // mapSet is one generation of maps, and the memory of those that are shared.
 type mapSet struct {
 	specs map[string]*ebpf.MapSpec
@@ -47,7 +49,9 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 	maps.DeleteFunc(m.specs, func(name string, _ *ebpf.MapSpec) bool { return name[0] == '.' })
 	// After a restart, the policies not yet swept stand beside the new ones.
 	m.specs[objects.BPFMapPccdPolicies].MaxEntries = uint32(2 * limits.Policies)
-	m.specs[objects.BPFMapPccdRoutes].MaxEntries = uint32(limits.Routes)
+	// Binding SIDs and foreign routes share the table. Even empty it takes 16
+	// bytes an entry, rounded up to a power of two.
+	m.specs[objects.BPFMapPccdRoutes].MaxEntries = uint32(limits.Routes + 2*limits.Policies + foreignRoutes)
 	m.specs[objects.BPFMapPccdSids].MaxEntries = uint32(max(limits.Lists/2, 1024))
 	m.specs[objects.BPFMapPccdHops].MaxEntries = uint32(max(limits.Lists/2, 1024))
 

@@ -40,7 +40,7 @@ func (r *rig) checkLabelStacks() {
 	}{
 		{member(1, 1, "16001"), flow4, toA + "8847 11111 1 3f"},
 		{member(1, 1, "16001", "209715", "279620"), flow6, toA + "8847 11111 0 3f 33333 0 3f 44444 1 3f"},
-		{member(1, 1, "16002", "209715"), flow6, toB + "8847 33333 1 3f"},
+		{member(1, 1, "16002", "3", "209715"), flow6, toB + "8847 33333 1 3f"},
 		{member(1, 1, "16002"), flow4, toB + "0800"},
 		{member(1, 1, "16002"), flow6, toB + "86dd"},
 		{withNull, flow6, toB + "8847 33333 0 3f 00002 1 3f"},

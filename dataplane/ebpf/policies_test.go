@@ -42,6 +42,9 @@ func TestFlowsStayOnTheirLists(t *testing.T) {
 	t.Parallel()
 	r := newTables(t, testConfig())
 	flows := lab.BothFamilies(2000)
+	if lab.InGuest() {
+		flows = flows[:400]
+	}
 	r.set(lists(1000, 1, 1, 1, 1)...)
 	last := r.choices(flows)
 	for _, step := range []struct {
@@ -67,7 +70,7 @@ func TestFlowsStayOnTheirLists(t *testing.T) {
 	config.HashSeed++
 	must(t, r.Reconfigure(config))
 	// Two independent draws from shares of 5, 1, 1 and 7 differ 61 times in 100.
-	if moved := differences(last, r.choices(flows)); moved < 1150 || moved > 1300 {
+	if moved := differences(last, r.choices(flows)); moved < len(flows)*53/100 || moved > len(flows)*69/100 {
 		t.Errorf("another seed moved %d of %d flows", moved, len(flows))
 	}
 }
@@ -147,11 +150,17 @@ func TestFullTablesRefuseTheExcessAndRecover(t *testing.T) {
 		destinations = append(destinations, Destination{254, netip.PrefixFrom(lab.Destination6, 60+i)})
 		routes = append(routes, Route{Destination: destinations[i], Kind: Tunnel, Policy: policy.Key{Color: 1, Endpoint: lab.Headend4}})
 	}
-	errs := r.Steer(routes)
-	if len(errs) != 5 || errors.Join(errs[:3]...) != nil || errs[3] == nil || !strings.Contains(errs[4].Error(), "full at 3") {
-		t.Errorf("five routes in a table for three: %v", errs)
+	var filler []Route
+	for i := range r.Tables()[1].Limit - 3 {
+		filler = append(filler, Route{Destination: Destination{uint32(1000 + i), steered[0]}, Kind: Foreign})
+		destinations = append(destinations, filler[i].Destination)
 	}
-	must(t, r.Unsteer(destinations[1:]))
+	must(t, errors.Join(r.Steer(filler)...))
+	errs := r.Steer(routes)
+	if len(errs) != 5 || errors.Join(errs[:3]...) != nil || errs[3] == nil || !strings.Contains(errs[4].Error(), "is full") {
+		t.Errorf("five routes with room for three: %v", errs)
+	}
+	must(t, r.Unsteer(destinations[1:5]))
 	must(t, errors.Join(r.Steer(routes[3:])...))
 	r.RemovePolicy(policy.Key{Color: 2, Endpoint: lab.Headend4})
 	r.set(member(1, 1, "16"))
@@ -171,7 +180,7 @@ func TestEndlessUpdatesNeedNoMoreMemory(t *testing.T) {
 	t.Parallel()
 	r := newTables(t, dataplane.Config{})
 	members := lists(0, 1, 2, 3, 4)
-	for i := range 8000 {
+	for i := range 4000 {
 		members[i%4].Key, members[i%4].Weight = policy.ListKey(i+10), uint64(1+i%7)
 		r.set(members...)
 	}

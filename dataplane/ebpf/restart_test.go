@@ -116,6 +116,10 @@ func TestALaterProcessTakesOver(t *testing.T) {
 
 	r.restart(config)
 	check("before the sweep")
+	if adopted := r.Adopted()[testKey]; len(adopted) != 2 || !slices.Contains(adopted, Destination{254, steered[0]}) ||
+		!slices.Contains(adopted, Destination{254, steered[1]}) {
+		t.Errorf("adopted %v", adopted)
+	}
 	must(t, r.Sweep())
 	r.wantDropped(flow6.Frame(tag), "drop_no_policy")
 	if len(r.filters(linkIn, hook.Ingress)) > 0 || hook.XDPOf(r.link(linkIn)).Program != 0 || len(r.hops) > 0 {

@@ -1,6 +1,7 @@
 package ebpf
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -49,6 +50,18 @@ func (d Destination) key() objects.BPFRouteKey {
 		key.Family = objects.IPv4
 	}
 	return key
+}
+
+func destinationOf(key objects.BPFRouteKey) Destination {
+	if key.Family == objects.MPLS {
+		return Destination{Table: uint32(key.Prefix.Word[0])}
+	}
+	bytes := binary.NativeEndian.AppendUint64(binary.NativeEndian.AppendUint64(nil, key.Prefix.Word[0]), key.Prefix.Word[1])
+	if key.Family == objects.IPv4 {
+		bytes = bytes[:4]
+	}
+	address, _ := netip.AddrFromSlice(bytes)
+	return Destination{key.Table, netip.PrefixFrom(address, int(key.Length))}
 }
 
 func labelKey(label uint32) objects.BPFRouteKey {
@@ -109,7 +122,7 @@ func (d *Datapath) putRoutes(keys []objects.BPFRouteKey, routes []Route) (errs [
 		}
 		if err != nil {
 			if errors.Is(err, unix.E2BIG) {
-				err = fmt.Errorf("the BPF route table is full at %d entries", d.config.Limits.Routes)
+				err = fmt.Errorf("the BPF route table is full at %d entries", d.maps.routes().MaxEntries())
 			}
 			fail(batch.indexes[next], err)
 			d.countRoute(batch.keys[next], batch.values[next], -1)
@@ -236,6 +249,19 @@ func (d *Datapath) restoreRoutes() error {
 	d.linkLengths(objects.IPv4)
 	d.linkLengths(objects.IPv6)
 	return d.deleteRoutes(orphans)
+}
+
+// Adopted returns, by policy, the routes that an earlier process left and that
+// have not been steered again. A bound label is a Table without a Prefix.
+func (d *Datapath) Adopted() map[policy.Key][]Destination {
+	adopted := map[policy.Key][]Destination{}
+	for key, route := range d.routes.entries {
+		if route.adopted && !isKind(route.BPFRoute, Foreign) {
+			owner := d.policies.bySlot[route.Policy].key
+			adopted[owner] = append(adopted[owner], destinationOf(key))
+		}
+	}
+	return adopted
 }
 
 func (d *Datapath) sweepRoutes() error {
