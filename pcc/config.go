@@ -128,6 +128,9 @@ type PCE struct {
 	// it choose when the first starts (RFC 8232). All default to false, since
 	// some PCEs echo capabilities that they lack.
 	SyncAvoidance, TriggeredResync, TriggeredInitialSync bool
+	// AdminDown lets the PCE take an LSP down by clearing its A flag. Default
+	// false, since some PCEs never set that flag.
+	AdminDown bool
 	// DefaultColor is the colour of an LSP that the PCE creates without one.
 	// Default 0, which refuses such an LSP.
 	DefaultColor uint32

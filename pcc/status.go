@@ -3,8 +3,6 @@ package pcc
 import (
 	"net/netip"
 	"time"
-
-	"github.com/pccd/pccd/policy"
 )
 
 // PeerState is how far a PCE's session has come.
@@ -131,9 +129,3 @@ type LSPStatus struct {
 	// Problem is what keeps PCEP from serving the path in full, in words.
 	Problem string `json:"problem,omitempty"`
 }
-
-// Status describes each configured PCE, in the order of the configuration.
-func (c *Client) Status() []PeerStatus { return nil }
-
-// LSP describes a candidate path, if it is an LSP.
-func (c *Client) LSP(ref policy.Ref) (LSPStatus, bool) { return LSPStatus{}, false }

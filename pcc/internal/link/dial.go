@@ -1,0 +1,68 @@
+// Package link is one PCEP connection as RFC 5440 Appendix A has it: TCP with
+// its protection, the exchange of Opens, the keepalive and dead timers, and a
+// bounded queue of output. It knows nothing of LSPs.
+package link
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"syscall"
+	"time"
+)
+
+// The timers that RFC 5440 and RFC 8253 fix or advise.
+const (
+	connectWait  = time.Minute
+	startTLSWait = time.Minute
+	openWait     = time.Minute
+	keepWait     = time.Minute
+)
+
+// Target says where to connect, and how.
+type Target struct {
+	Address, Source netip.AddrPort
+	MD5Key          string
+}
+
+// Dialer opens the TCP connection to a target.
+type Dialer func(ctx context.Context, target Target) (net.Conn, error)
+
+// errSelf comes of TCP's simultaneous open, when nothing listens on a local
+// address and the source port is the destination port.
+var errSelf = errors.New("connected to itself: the PCE's address is one of this machine's, and no PCE listens there")
+
+// Dial is the [Dialer] for real sockets.
+func Dial(ctx context.Context, target Target) (net.Conn, error) {
+	dialer := net.Dialer{Timeout: connectWait}
+	dialer.SetMultipathTCP(false)
+	if source := target.Source; source.Addr().IsValid() || source.Port() != 0 {
+		dialer.LocalAddr = net.TCPAddrFromAddrPort(source)
+	}
+	dialer.Control = func(_, _ string, raw syscall.RawConn) (err error) {
+		controlErr := raw.Control(func(fd uintptr) { err = configureSocket(int(fd), target) })
+		return errors.Join(controlErr, err)
+	}
+	conn, err := dialer.DialContext(ctx, "tcp", target.Address.String())
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && target.MD5Key != "" {
+		return nil, fmt.Errorf("%w (a wrong TCP-MD5 key looks like this too)", err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if addressOf(conn.LocalAddr()) == addressOf(conn.RemoteAddr()) {
+		conn.Close()
+		return nil, errSelf
+	}
+	return conn, nil
+}
+
+func addressOf(address net.Addr) netip.AddrPort {
+	tcp, ok := address.(*net.TCPAddr)
+	if !ok {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap().WithZone(""), uint16(tcp.Port))
+}

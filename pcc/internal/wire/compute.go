@@ -1,0 +1,127 @@
+package wire
+
+import (
+	"cmp"
+	"math"
+	"strings"
+
+	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/policy"
+)
+
+var mustProcess = pcep.Header{Process: true}
+
+func constraints(dynamic *policy.Constraints) (a pcep.Attributes) {
+	if dynamic.Bandwidth > 0 {
+		a.Bandwidth = &pcep.Bandwidth{Header: mustProcess, BytesPerSecond: dynamic.Bandwidth}
+	}
+	for _, metric := range dynamic.Metrics {
+		object := &pcep.Metric{Header: mustProcess, Type: pcep.MetricType(metric.Type), Value: metric.Value}
+		if metric.Bound {
+			object.Flags = pcep.MetricBound
+		}
+		a.Metrics = append(a.Metrics, object)
+	}
+	return a
+}
+
+// Request is the PCReq for a dynamic path. It asks for several paths by
+// MULTIPATH-CAP or else by LOAD-BALANCING, never both (RFC 10066).
+func (t *Terms) Request(requestID, lspID uint32, name string, base *policy.CandidatePath) pcep.Message {
+	source, destination := t.ends(base, &Extras{})
+	e := pcep.Entry{
+		RP:         &pcep.RP{Header: mustProcess, RequestID: requestID, TLVs: []pcep.TLV{setupTypeOf(base.Dynamic.Plane)}},
+		EndPoints:  &pcep.EndPoints{Header: mustProcess, Source: source, Destination: destination},
+		Attributes: constraints(base.Dynamic),
+	}
+	if t.IsStateful {
+		e.LSP = &pcep.LSP{ID: lspID, Flags: pcep.LSPAdminUp, TLVs: []pcep.TLV{pcep.SymbolicName(name)}}
+	}
+	if capability, own := t.Offer.capability(base, &echo{}); own && t.multipath && t.IsStateful {
+		e.LSP.TLVs = append(e.LSP.TLVs, capability)
+	} else if most := base.Dynamic.MaxPaths; most > 1 {
+		e.LoadBalancing = &pcep.LoadBalancing{MaxPaths: uint8(min(most, math.MaxUint8))}
+	}
+	t.addIdentity(&e, base, &Extras{})
+	return pcep.NewMessage(pcep.MsgRequest, e)
+}
+
+// ReadReply reads the PCRep for a dynamic path.
+func (t *Terms) ReadReply(e *pcep.Entry, base *policy.CandidatePath, name string) (Version, error) {
+	path := *base
+	v := Version{Path: &path, Extras: Extras{Setup: setupTypeOf(base.Dynamic.Plane)}}
+	setup, stated := pcep.Find[pcep.SetupType](e.RP.TLVs)
+	switch {
+	case !e.RP.Process:
+		return v, pcep.ErrProcessFlag.Errorf("it must be set in the RP of a reply")
+	case e.NoPath != nil && !stated:
+	case setup != v.Extras.Setup:
+		return v, pcep.ErrSetupTypeMismatch.Errorf("asked for %v and got %v", v.Extras.Setup, setup)
+	}
+	if e.NoPath != nil {
+		path.Fault = noPathFault(e.NoPath)
+		return v, nil
+	}
+	if len(e.Paths) == 0 {
+		return v, pcep.ErrMissingERO
+	}
+	paths, kept := e.Paths, echo{}
+	if paths[0].Attrib == nil && base.Dynamic.MaxPaths <= 1 {
+		paths = paths[:1] // the others are alternatives that nobody asked for
+	}
+	if e.LSP != nil {
+		t.readCapability(e.LSP, &kept)
+	}
+	if err := t.readPaths(paths, &v, &kept); err != nil {
+		return v, err
+	}
+	if len(path.Lists) == 0 {
+		path.Fault = faultNoPath
+	}
+	weighByBandwidth(paths, path.Lists)
+	if err := t.readGroups(e.Associations, &v, &kept); err != nil {
+		return v, err
+	}
+	if err := v.Extras.setEcho(&kept); err != nil {
+		return v, err
+	}
+	return v, t.checkReportable(&v, name)
+}
+
+// weighByBandwidth shares load as the PCE shared the bandwidth, if it gave one
+// for every path and a weight for none (RFC 5440 section 7.16).
+func weighByBandwidth(paths []pcep.Path, lists []policy.List) {
+	const scale = 10000
+	var total float64
+	for _, path := range paths {
+		if path.Attrib != nil {
+			if _, weighted := pcep.Find[pcep.Weight](path.Attrib.TLVs); weighted {
+				return
+			}
+		}
+		if path.Attributes == nil || path.Attributes.Bandwidth == nil || !(path.Attributes.Bandwidth.BytesPerSecond > 0) {
+			return
+		}
+		total += float64(path.Attributes.Bandwidth.BytesPerSecond)
+	}
+	if len(lists) < 2 || math.IsInf(total, 0) {
+		return
+	}
+	for i, path := range paths {
+		lists[i].Weight = max(1, uint32(math.Round(scale*float64(path.Attributes.Bandwidth.BytesPerSecond)/total)))
+	}
+}
+
+func noPathFault(noPath *pcep.NoPath) string {
+	var reasons []string
+	if noPath.Nature == 1 {
+		reasons = append(reasons, "the chain of PCEs is broken")
+	}
+	vector, _ := pcep.Find[pcep.NoPathVector](noPath.TLVs)
+	for bit, reason := range []string{"it is unavailable", "it does not know the destination", "it does not know the source"} {
+		if vector&(1<<bit) != 0 {
+			reasons = append(reasons, reason)
+		}
+	}
+	return "the PCE answered NO-PATH: " + cmp.Or(strings.Join(reasons, ", "), "no path meets the constraints")
+}

@@ -1,0 +1,236 @@
+// Package wire translates between PCEP's objects and the RIB's candidate paths,
+// under the terms that two Opens agreed. It keeps no state about LSPs. Its
+// errors wrap the [pcep.ErrorCode] that answers them.
+package wire
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+
+	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/policy"
+)
+
+// Vendor selects an encoding from before RFC 9862.
+type Vendor uint8
+
+const (
+	Standard Vendor = iota
+	Cisco
+	Juniper
+)
+
+// associationCisco in an Open tells Pola to use Cisco's encoding.
+const associationCisco pcep.AssociationType = 20
+
+// DraftNoLimit is the path count that revisions -08 to -14 read as unlimited.
+const DraftNoLimit = 255
+
+// Offer is what our Open says. A change to it needs a new session.
+type Offer struct {
+	Keepalive, DeadTimer uint8
+	Stateful             pcep.StatefulCapability
+	SRv6                 bool
+	MaxLabels, MaxSIDs   uint8
+	// MaxPaths holds with or without Multipath, since a PCRep may have several EROs.
+	MaxPaths       int
+	Multipath      bool
+	MultipathFlags pcep.MultipathFlags
+	Draft          bool
+	Vendor         Vendor
+	SpeakerID      string
+	// Headend holds one or two addresses.
+	Headend [2]netip.Addr
+}
+
+// Rules are the local choices that may change during a session.
+type Rules struct {
+	SRGB, SRLB    policy.LabelRange
+	RejectBackups bool
+	AdminDown     bool
+	DefaultColor  uint32
+}
+
+// Open builds our Open. A version of 0 is left out.
+func (o Offer) Open(sessionID uint8, version uint64) *pcep.Open {
+	setup := pcep.SetupTypeCapability{
+		Types:   []pcep.SetupType{pcep.SetupSRMPLS},
+		SubTLVs: []pcep.TLV{pcep.SRCapability{MSD: o.MaxLabels}},
+	}
+	if o.SRv6 {
+		setup.Types = append(setup.Types, pcep.SetupSRv6)
+		setup.SubTLVs = append(setup.SubTLVs, pcep.SRv6Capability{MSDs: []pcep.MSD{{Type: pcep.MSDEncaps, Value: o.MaxSIDs}}})
+	}
+	policyType := [...]pcep.AssociationType{
+		Standard: pcep.AssociationSRPolicy, Cisco: associationCisco, Juniper: pcep.AssociationJuniperSRPolicy,
+	}[o.Vendor]
+	tlvs := []pcep.TLV{o.Stateful, setup, pcep.AssociationTypes{policyType, pcep.AssociationBidirectionalSR}}
+	if o.Vendor == Standard {
+		tlvs = append(tlvs, pcep.SRPolicyPriority|pcep.SRPolicyExplicitNull|pcep.SRPolicyInvalidation|pcep.SRPolicyStateless)
+	}
+	if o.Multipath {
+		tlvs = append(tlvs, o.multipathCapability(o.MaxPaths, o.MultipathFlags))
+	}
+	if version != 0 {
+		tlvs = append(tlvs, pcep.DBVersion(version))
+	}
+	if o.SpeakerID != "" {
+		tlvs = append(tlvs, pcep.SpeakerID(o.SpeakerID))
+	}
+	return &pcep.Open{Keepalive: o.Keepalive, DeadTimer: o.DeadTimer, SessionID: sessionID, TLVs: tlvs}
+}
+
+func (o Offer) multipathCapability(count int, flags pcep.MultipathFlags) pcep.MultipathCapability {
+	if o.Draft && count == DraftNoLimit {
+		count--
+	}
+	return pcep.MultipathCapability{MaxPaths: uint16(count), Flags: flags}
+}
+
+// headendFor prefers the address of an endpoint's family.
+func (o Offer) headendFor(endpoint netip.Addr) netip.Addr {
+	if o.Headend[1].IsValid() && o.Headend[1].Is4() == endpoint.Is4() {
+		return o.Headend[1]
+	}
+	return o.Headend[0]
+}
+
+// Terms are what one session agreed.
+type Terms struct {
+	Offer Offer
+	Rules Rules
+	// Local and Remote are the ends of the connection.
+	Local, Remote netip.Addr
+	// Tolerate hears of harmless deviations; the text is a constant.
+	Tolerate func(deviation string)
+
+	IsStateful bool
+	// Stateful holds the flags that both sides set.
+	Stateful  pcep.StatefulCapability
+	DBVersion uint64
+	SpeakerID string
+
+	mpls, srv6 bool
+	// srPolicy is RFC 9862 agreed in full; usesSRPolicy is also set once a PCE
+	// that did not agree to it has been seen to use the association.
+	srPolicy, usesSRPolicy bool
+	srPolicyFlags          pcep.SRPolicyCapability
+	bidirectional          bool
+	multipath              bool
+	// theirMultipath are the flags of the PCE's Open.
+	theirMultipath pcep.MultipathFlags
+}
+
+// Negotiate checks a PCE's Open against our offer.
+func Negotiate(offer Offer, theirs *pcep.Open) (*Terms, error) {
+	t := &Terms{Offer: offer}
+	if err := t.negotiateSetupTypes(theirs.TLVs); err != nil {
+		return nil, err
+	}
+	lists := slices.Collect(pcep.All[pcep.AssociationTypes](theirs.TLVs))
+	if len(lists) > 1 {
+		return nil, pcep.ErrInvalidOpen.Errorf("ASSOC-Type-List appears %d times", len(lists))
+	}
+	associations := slices.Concat(lists...)
+	t.bidirectional = slices.Contains(associations, pcep.AssociationBidirectionalSR)
+	if flags, ok := pcep.Find[pcep.SRPolicyCapability](theirs.TLVs); ok && offer.Vendor == Standard {
+		t.srPolicyFlags, t.srPolicy = flags, slices.Contains(associations, pcep.AssociationSRPolicy)
+		t.usesSRPolicy = t.srPolicy
+	}
+	t.Stateful, t.IsStateful = pcep.Find[pcep.StatefulCapability](theirs.TLVs)
+	t.Stateful &= offer.Stateful
+	if capability, ok := pcep.Find[pcep.MultipathCapability](theirs.TLVs); ok && offer.Multipath {
+		t.multipath, t.theirMultipath = true, capability.Flags
+	}
+	if version, ok := pcep.Find[pcep.DBVersion](theirs.TLVs); ok && t.Has(pcep.StatefulDBVersion) {
+		if version == 0 || version == 1<<64-1 {
+			return nil, pcep.ErrInvalidDBVersion.Errorf("version %#x is reserved", uint64(version))
+		}
+		t.DBVersion = uint64(version)
+	}
+	// A PCE that echoes our Open has not named itself.
+	if id, _ := pcep.Find[pcep.SpeakerID](theirs.TLVs); string(id) != offer.SpeakerID {
+		t.SpeakerID = string(id)
+	}
+	return t, nil
+}
+
+func (t *Terms) negotiateSetupTypes(tlvs []pcep.TLV) error {
+	setup, listed := pcep.Find[pcep.SetupTypeCapability](tlvs)
+	_, legacy := pcep.Find[pcep.SRCapability](tlvs)
+	_, mplsDescribed := pcep.Find[pcep.SRCapability](setup.SubTLVs)
+	_, srv6Described := pcep.Find[pcep.SRv6Capability](setup.SubTLVs)
+	srv6 := slices.Contains(setup.Types, pcep.SetupSRv6)
+	t.mpls = slices.Contains(setup.Types, pcep.SetupSRMPLS) || legacy && !listed
+	t.srv6 = srv6 && t.Offer.SRv6
+	switch {
+	case t.mpls && !mplsDescribed && !legacy:
+		return pcep.ErrMissingSRCapability
+	case srv6 && !srv6Described:
+		return pcep.ErrMissingSRv6Capability
+	case !t.mpls && !t.srv6:
+		return pcep.ErrSetupTypeMismatch.Errorf("the PCE offers no kind of Segment Routing that we do")
+	}
+	return nil
+}
+
+// Has reports whether both sides set a stateful flag.
+func (t *Terms) Has(flag pcep.StatefulCapability) bool { return t.Stateful&flag != 0 }
+
+// Computes reports whether the PCE takes path requests for SR Policies.
+func (t *Terms) Computes() bool { return !t.srPolicy || t.srPolicyFlags&pcep.SRPolicyStateless != 0 }
+
+// Carries reports whether the PCE knows an LSP's setup type.
+func (t *Terms) Carries(path *policy.CandidatePath, extras *Extras) bool {
+	return t.agreed(t.setupType(path, extras))
+}
+
+func (t *Terms) agreed(setup pcep.SetupType) bool {
+	return setup == pcep.SetupSRMPLS && t.mpls || setup == pcep.SetupSRv6 && t.srv6
+}
+
+// setupType goes by what a PCE said, then by the segments. A path without any,
+// such as a composite, goes by its endpoint.
+func (t *Terms) setupType(path *policy.CandidatePath, extras *Extras) pcep.SetupType {
+	if extras.Setup != 0 {
+		return extras.Setup
+	}
+	for i := range path.Lists {
+		if segments := path.Lists[i].Segments; len(segments) > 0 {
+			return setupTypeOf(segments[0].Plane())
+		}
+	}
+	switch {
+	case path.Dynamic != nil:
+		return setupTypeOf(path.Dynamic.Plane)
+	case t.srv6 && (path.Policy.Endpoint.Is6() || !t.mpls):
+		return pcep.SetupSRv6
+	}
+	return pcep.SetupSRMPLS
+}
+
+func setupTypeOf(plane policy.Plane) pcep.SetupType {
+	if plane == policy.SRv6 {
+		return pcep.SetupSRv6
+	}
+	return pcep.SetupSRMPLS
+}
+
+// Code is the PCErr that answers err.
+func Code(err error) pcep.ErrorCode {
+	if code, ok := errors.AsType[pcep.ErrorCode](err); ok {
+		return code
+	}
+	return pcep.ErrInternal
+}
+
+// EndsSession reports whether the RFCs close the session after a refusal.
+func EndsSession(code pcep.ErrorCode) bool {
+	switch code {
+	case pcep.ErrMissingSRPolicyCapability, pcep.ErrUpdateNotStateful, pcep.ErrPCECCNotAdvertised,
+		pcep.ErrUnsupportedSetupType, pcep.ErrSetupTypeMismatch:
+		return true
+	}
+	return false
+}
