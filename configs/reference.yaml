@@ -103,6 +103,7 @@ pces:  # at most 16
     initiate: true                 # let the PCE create LSPs (RFC 8281)
     srv6: true                     # offer SRv6 beside SR-MPLS
     sync_avoidance: false          # RFC 8232: skip synchronising when nothing changed
+    admin_down: false              # obey an A flag of 0 in the PCE's requests
     triggered_resync: false        # RFC 8232: the PCE may ask to synchronise again
     triggered_initial_sync: false  # RFC 8232: the PCE says when to start
     default_color: 0               # for an LSP created without a colour; 0 refuses it

@@ -9,6 +9,7 @@ import (
 	"github.com/pccd/pccd/pcc/internal/link"
 	"github.com/pccd/pccd/pcc/internal/wire"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/policy"
 )
 
 // Reconfigure applies new settings, or changes nothing and says why. A session
@@ -69,7 +70,7 @@ func (c *Client) disconnect(p *peer, why string) {
 }
 
 func (c *Client) noticeAll() {
-	for _, key := range c.rib.Keys() {
+	for _, key := range slices.SortedFunc(c.rib.Policies(), policy.Key.Compare) {
 		state, _ := c.rib.Policy(key)
 		for _, path := range state.Paths {
 			c.notice(path.Path.Ref)

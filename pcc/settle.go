@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"slices"
-	"strings"
 
 	"github.com/pccd/pccd/pcc/internal/record"
 	"github.com/pccd/pccd/pcc/internal/wire"
@@ -107,9 +106,7 @@ func (c *Client) undoIfNotInstalled(l *lsp, state *policy.PathState) bool {
 }
 
 func isUninstalled(state *policy.PathState) bool {
-	const prefix = "not installed: "
-	return strings.HasPrefix(state.Reason, prefix) ||
-		slices.ContainsFunc(state.Lists, func(list policy.ListState) bool { return strings.HasPrefix(list.Reason, prefix) })
+	return state.Uninstalled || slices.ContainsFunc(state.Lists, func(list policy.ListState) bool { return list.Uninstalled })
 }
 
 // followBase takes in a new version from the path's own source. A PCE's lists

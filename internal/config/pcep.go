@@ -89,6 +89,7 @@ func readPCE(s *section) pcc.PCE {
 	pce.Initiate = s.get("initiate").boolean(pce.Initiate)
 	pce.SRv6 = s.get("srv6").boolean(pce.SRv6)
 	pce.SyncAvoidance = s.get("sync_avoidance").boolean(pce.SyncAvoidance)
+	pce.AdminDown = s.get("admin_down").boolean(pce.AdminDown)
 	pce.TriggeredResync = s.get("triggered_resync").boolean(pce.TriggeredResync)
 	pce.TriggeredInitialSync = s.get("triggered_initial_sync").boolean(pce.TriggeredInitialSync)
 	pce.DefaultColor = s.get("default_color").uint32(0, pce.DefaultColor)

@@ -21,6 +21,7 @@ func AppendPath(b []byte, path *policy.CandidatePath) []byte {
 	w.flags(path.Delegate, path.Dynamic != nil)
 	if dynamic := path.Dynamic; dynamic != nil {
 		w.number(uint64(dynamic.Plane), uint64(math.Float32bits(dynamic.Bandwidth)), uint64(dynamic.MaxPaths))
+		w.flags(dynamic.Reverse)
 		for _, metric := range dynamic.Metrics {
 			w.number(uint64(metric.Type), uint64(math.Float32bits(metric.Value)))
 			w.flags(metric.Bound)

@@ -33,7 +33,7 @@ func wantsReverse(base *policy.CandidatePath) bool {
 			return true
 		}
 	}
-	return false
+	return base.Dynamic != nil && base.Dynamic.Reverse
 }
 
 // maxPaths is never a PCE's to raise.
