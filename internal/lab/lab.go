@@ -178,16 +178,21 @@ func (l *Lab) PrepareXDP() {
 const Patience = 30 * time.Second
 
 // Eventually waits until check returns nil, and fails with its last error.
+// $PCCD_PATIENCE, such as 3s, gives up sooner while chasing a fault.
 func Eventually(t T, check func() error) {
 	t.Helper()
-	deadline := time.Now().Add(Patience)
+	patience, err := time.ParseDuration(os.Getenv("PCCD_PATIENCE"))
+	if err != nil {
+		patience = Patience
+	}
+	deadline := time.Now().Add(patience)
 	for pause := 2 * time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		err := check()
 		if err == nil {
 			return
 		}
 		if time.Now().After(deadline) {
-			t.Fatalf("after %v: %v", Patience, err)
+			t.Fatalf("after %v: %v", patience, err)
 		}
 		time.Sleep(pause)
 	}

@@ -80,7 +80,7 @@ func (n *Node) Start(program string, args ...string) *Process {
 		p.Kill()
 		if n.t.Failed() {
 			lines := strings.SplitAfter(p.Log(), "\n")
-			n.t.Logf("%v said:\n%s", p.cmd, strings.Join(lines[max(0, len(lines)-60):], ""))
+			n.t.Logf("%v said:\n%s", p.cmd, strings.Join(lines[max(0, len(lines)-30):], ""))
 		}
 	})
 	return p

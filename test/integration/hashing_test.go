@@ -62,6 +62,9 @@ func TestHashing(t *testing.T) {
 			wantUnmoved(t, result, usual)
 		})
 		l.Step("an ICMP exchange stays on one list", func(t *testing.T) {
+			// The replies have nowhere to go, and an error about one would quote its tag.
+			l.Headend.IP("route add blackhole 10.5.0.0/16", "route add blackhole 2001:db8:5:1::/64")
+			defer l.Headend.IP("route del 10.5.0.0/16", "route del 2001:db8:5:1::/64")
 			hosts := fromManyHosts(flows)
 			ping := func(sequence byte) lab.Result {
 				return l.OfferFrames(len(hosts), func(i int, tag []byte) []byte { return echoRequest(hosts[i], sequence, tag) })

@@ -62,7 +62,7 @@ func wantSRv6(t *testing.T, l *lab.Lab, source netip.Addr, list []string, reduce
 	flows := withSize(withDSCP(lab.BothFamilies(2), dscpEF), 101)
 	for i, fate := range l.Observe(flows) {
 		if len(fate.Wire) != 1 || fate.Wire[0].Outer == nil {
-			t.Errorf("%d SIDs to %v: the packet is %q", len(list), flows[i].Destination, fate.Path())
+			t.Errorf("%d SIDs to %v: the wire saw %d packets, the first as %q", len(list), flows[i].Destination, len(fate.Wire), fate.Path())
 			continue
 		}
 		got := fate.Wire[0]

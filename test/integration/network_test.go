@@ -118,6 +118,7 @@ func TestSteeringCoversTheUnderlay(t *testing.T) {
 		l := lab.New(t)
 		local := []netip.Addr{netip.MustParseAddr("2001:db8:e::77"), netip.MustParseAddr("198.18.0.77")}
 		l.Headend.IP("address add 2001:db8:e::77/128 dev lo", "address add 198.18.0.77/32 dev lo")
+		l.Tail.IP("address add 2001:db8:e::9/128 dev lo")
 		pce := listenOnTail(l, "2001:db8:e::9")
 		config := pce.config() + lab.Steering
 		for _, prefix := range []string{"fc00:a::/48", "fc00:b::/48", "fc00:e::/48", "::/0", "0.0.0.0/0"} {

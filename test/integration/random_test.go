@@ -10,8 +10,8 @@ import (
 	"github.com/pccd/pccd/internal/lab"
 )
 
-// Nexthop IDs, marks and side tables are numbered in the order of their making.
-var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group|fwmark|lookup|table) [0-9a-fx,/]+|^\d+:`)
+// Nexthops, programs, marks and side tables are numbered in the order of their making.
+var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group|fwmark|lookup|table) \d[0-9a-fx,/]*|^\d+:|:\d+\+`)
 
 func comparableState(node *lab.Node) []string {
 	lines := kernelState(node)

@@ -11,7 +11,7 @@ import (
 )
 
 // sweptLine is logged once a new process has removed what the last one left.
-const sweptLine = "swe"
+const sweptLine = "swept"
 
 func TestHitless(t *testing.T) {
 	t.Parallel()
