@@ -32,11 +32,11 @@ func Line(text string) string {
 	return out.String() + text[copied:]
 }
 
-// Lines is [Line] for text whose line breaks are meant.
+// Lines is [Line] for text whose line breaks and indentation are meant.
 func Lines(text string) string {
 	lines := strings.Split(text, "\n")
 	for i, line := range lines {
-		lines[i] = Line(line)
+		lines[i] = Line(strings.ReplaceAll(line, "\t", "  "))
 	}
 	return strings.Join(lines, "\n")
 }
