@@ -101,7 +101,7 @@ func (p *Printer) Trace(trace status.Trace) {
 
 	var f fields
 	for _, request := range trace.Passed {
-		f.add("passed by", plain.f("%s from %s: %s", routeName(request.Route), request.Origin,
+		f.add("not taken", plain.f("%s from %s: %s", routeName(request.Route), request.Origin,
 			cmp.Or(request.Reason, "it is steered, but is not this packet's route")))
 	}
 	if trace.Route != nil {

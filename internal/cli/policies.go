@@ -26,13 +26,13 @@ func (n *node) note(s style, text string) {
 
 func (p *Printer) tree(n node, lead, indent string) {
 	const blank = "   "
-	p.line(append([]span{faint.of(lead)}, n.title...)...)
 	stem := blank
 	if len(n.children) > 0 {
 		stem = p.glyphs.stem
 	}
+	p.wrapped(faint.of(indent+stem+" "), append([]span{faint.of(lead)}, n.title...)...)
 	for _, note := range n.notes {
-		p.line(append([]span{faint.of(indent + stem)}, note...)...)
+		p.wrapped(faint.of(indent+stem+" "), append([]span{faint.of(indent + stem)}, note...)...)
 	}
 	for i, child := range n.children {
 		if i < len(n.children)-1 {
@@ -215,9 +215,10 @@ func noteLiveness(n *node, stats *liveness.Stats) {
 	}
 	roundTrip := time.Duration(stats.RTTSeconds * float64(time.Second))
 	n.notes = append(n.notes, []span{faint.of("probes    "), s.of(phrases(
-		stats.State+when(stats.Mode != "", " by %s", stats.Mode),
+		stats.State+when(stats.Mode != "", " (%s)", stats.Mode),
 		when(roundTrip > 0, "round trip %.2f ms", roundTrip.Seconds()*1000),
-		when(stats.Sent > 0, "loss %s (%s of %s ever)", percent(stats.Loss), grouped(stats.Lost), grouped(stats.Sent)),
+		when(stats.Sent > 0, "loss %s", percent(stats.Loss)),
+		when(stats.Lost > 0, "%s of %s lost in all", grouped(stats.Lost), grouped(stats.Sent)),
 		when(stats.Failures > 0, "%s", counted(stats.Failures, "failure")),
 		when(stats.State != "down", "%s", stats.Reason),
 	))})

@@ -25,8 +25,9 @@ type Printer struct {
 	color  bool
 	glyphs glyphs
 	now    func() time.Time
-	// size is nil unless out is a terminal.
-	size func() (columns, rows int)
+	// size is nil, and columns 0, unless out is a terminal.
+	size    func() (columns, rows int)
+	columns int
 }
 
 type glyphs struct{ branch, last, stem, arrow, full, empty string }
@@ -50,6 +51,7 @@ func NewPrinter(out io.Writer) *Printer {
 			columns, rows, _ := term.GetSize(int(file.Fd())) // A serial console has no size.
 			return cmp.Or(max(columns, 0), 80), cmp.Or(max(rows, 0), 24)
 		}
+		p.columns, _ = p.size()
 	}
 	return p
 }
@@ -113,26 +115,51 @@ func (p *Printer) marshal(value any, prefix, indent string) string {
 	return string(safetext.JSON(bytes.TrimSpace(document.Bytes())))
 }
 
+func width(spans ...span) (columns int) {
+	for _, s := range spans {
+		columns += utf8.RuneCountInString(safetext.Line(s.text))
+	}
+	return columns
+}
+
+// wrapped is [Printer.line], but on a terminal it breaks the last span between
+// words and goes on after margin, so that trees and tables keep their shape.
+func (p *Printer) wrapped(margin span, spans ...span) {
+	const leastRoom = 24
+	if p.columns < width(margin)+leastRoom {
+		p.line(spans...)
+		return
+	}
+	lead, last := spans[:len(spans)-1:len(spans)-1], spans[len(spans)-1]
+	text, used := "", width(lead...)
+	for word := range strings.SplitAfterSeq(last.text, " ") {
+		if used > width(margin) && used+width(plain.of(strings.TrimSuffix(word, " "))) > p.columns {
+			p.line(append(lead, last.style.of(strings.TrimRight(text, " ")))...)
+			lead, text, used = []span{margin}, "", width(margin)
+		}
+		text, used = text+word, used+width(plain.of(word))
+	}
+	p.line(append(lead, last.style.of(text))...)
+}
+
 // table aligns columns; the last is left as long as it is.
 func (p *Printer) table(indent string, rows [][]span) {
-	width := func(cell span) int { return utf8.RuneCountInString(safetext.Line(cell.text)) }
 	var widths []int
 	for _, row := range rows {
-		for column, cell := range row {
+		for column, cell := range row[:len(row)-1] {
 			if column == len(widths) {
 				widths = append(widths, 0)
 			}
-			if column < len(row)-1 {
-				widths[column] = max(widths[column], width(cell))
-			}
+			widths[column] = max(widths[column], width(cell)+width(gap))
 		}
 	}
 	for _, row := range rows {
 		spans := []span{plain.of(indent)}
-		for column, cell := range row {
-			spans = append(spans, cell, plain.of(strings.Repeat(" ", max(0, widths[column]+2-width(cell)))))
+		for column, cell := range row[:len(row)-1] {
+			spans = append(spans, cell, plain.of(strings.Repeat(" ", widths[column]-width(cell))))
 		}
-		p.line(spans...)
+		margin := min(width(spans...)+1, p.columns/2)
+		p.wrapped(plain.of(strings.Repeat(" ", margin)), append(spans, row[len(row)-1])...)
 	}
 }
 

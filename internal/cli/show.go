@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"math"
 	"net/url"
 	"time"
 
@@ -93,7 +94,7 @@ func (v *Policies) Show(ctx context.Context, p *Printer) error {
 			return err
 		}
 	}
-	shown := 0
+	shown, strays := 0, false
 	rows := [][]span{heading("COLOR", "ENDPOINT", "STATE", "FROM", "LISTS", "STEERED", "PACKETS", "PATH")}
 	err := v.each(ctx, func(policy status.Policy) error {
 		switch {
@@ -106,6 +107,7 @@ func (v *Policies) Show(ctx context.Context, p *Printer) error {
 		default:
 			p.write(when(shown > 0, "\n"))
 			p.Policy(policy)
+			strays = strays || measuredStrays(&policy)
 		}
 		shown++
 		return p.err
@@ -121,6 +123,22 @@ func (v *Policies) Show(ctx context.Context, p *Printer) error {
 		v.sayNone(p, `No policies. "pccd show peers" and "pccd show bgp" list what was refused.`)
 	case v.Brief:
 		p.table("", rows)
+	case strays && !v.Recent && v.Sample == 0:
+		p.line()
+		p.wrapped(plain.of(""), faint.of("Measured shares count from when each list was installed; --sample 2s measures the present."))
 	}
 	return p.err
+}
+
+// measuredStrays reports whether a reader might take a share for a fault.
+func measuredStrays(policy *status.Policy) bool {
+	const noticeable = 0.05
+	for _, path := range policy.CandidatePaths {
+		for _, list := range path.SegmentLists {
+			if list.MeasuredShare != nil && math.Abs(*list.MeasuredShare-list.Share) > noticeable {
+				return true
+			}
+		}
+	}
+	return false
 }

@@ -26,6 +26,7 @@ func Watch(ctx context.Context, p *Printer, view View, interval time.Duration, c
 		drawn := *p
 		drawn.out = &frame
 		if p.size != nil {
+			drawn.columns, _ = p.size()
 			drawn.line(faint.f("every %v, at %s; Ctrl-C ends", interval, p.now().Format(time.TimeOnly)))
 		}
 		err := view(ctx, &drawn)
