@@ -74,8 +74,11 @@ func wantEqual(t *testing.T, want, got any) {
 	}
 }
 
+// captures come from two other encoders.
+var captures = []string{"weighted", "gobgp-srv6", "gobgp-mpls", "gobgp-colored"}
+
 func TestDescribe(t *testing.T) {
-	for _, name := range []string{"weighted"} {
+	for _, name := range captures {
 		want, err := os.ReadFile("testdata/" + name + ".txt")
 		if err != nil {
 			t.Fatal(err)
@@ -112,7 +115,9 @@ func TestCheckHeader(t *testing.T) {
 
 // FuzzMessage reads a message in every way that the daemon and the decoder do.
 func FuzzMessage(f *testing.F) {
-	f.Add(uint8(TypeUpdate), readHex(f, "weighted.hex")[HeaderLength:])
+	for _, name := range captures {
+		f.Add(uint8(TypeUpdate), readHex(f, name+".hex")[HeaderLength:])
+	}
 	f.Add(uint8(TypeOpen), unhex(f, "04 5ba0 005a c0000209 16 0214 010400020049 4104fa56ea01 4006807800024980"))
 	f.Add(uint8(TypeNotification), unhex(f, "0602026869"))
 	for _, test := range updateFaults {
