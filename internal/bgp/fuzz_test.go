@@ -2,6 +2,7 @@ package bgp
 
 import (
 	"context"
+	"slices"
 	"testing"
 
 	"github.com/pccd/pccd/internal/bgp/peering"
@@ -12,7 +13,7 @@ import (
 func forwarding(rib *policy.RIB) (paths []*policy.CandidatePath, lines []string) {
 	rib.Evaluate()
 	rib.Publish()
-	for _, key := range rib.Keys() {
+	for _, key := range slices.SortedFunc(rib.Policies(), policy.Key.Compare) {
 		state, _ := rib.Policy(key)
 		for _, path := range state.Paths {
 			paths = append(paths, path.Path)

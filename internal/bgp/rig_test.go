@@ -162,13 +162,13 @@ func (r *rig) paths(color uint32) []policy.PathState {
 
 // contents names all that the RIB holds.
 func contents(rib *policy.RIB) (lines []string) {
-	for _, key := range rib.Keys() {
+	for key := range rib.Policies() {
 		state, _ := rib.Policy(key)
 		for _, path := range state.Paths {
 			lines = append(lines, path.Path.Name)
 		}
 	}
-	for _, state := range rib.Steerings() {
+	for state := range rib.Steerings() {
 		line := fmt.Sprintf("%s into %d", state.Prefix, state.Policy.Color)
 		if state.Reason != "" {
 			line = fmt.Sprintf("%s: %s", state.Prefix, state.Reason)
