@@ -28,7 +28,7 @@ func (l Limits) WithDefaults() Limits {
 	fill(&l.Paths, 4*l.Policies)
 	fill(&l.Lists, 8*l.Policies)
 	fill(&l.Members, 256)
-	fill(&l.Routes, 262144)
+	fill(&l.Routes, 200000)
 	return l
 }
 

@@ -179,7 +179,9 @@ func (e *Engine) sweep() {
 	e.swept = true
 	if err := e.dataplane.Sweep(); err != nil {
 		e.log.WithError(err).Warn("cannot remove all that an earlier pccd left in the kernel")
+		return
 	}
+	e.log.Info("start-up is over: stale kernel objects, if any, are swept")
 }
 
 // backoff spaces the retries of failed installs.
