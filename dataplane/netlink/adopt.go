@@ -12,6 +12,7 @@ import (
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/policy"
 )
 
 // adopt records what an earlier process left. Nothing is written: the objects
@@ -41,6 +42,7 @@ func (k *kernel) adopt(owned network.Owned) {
 	k.auditRoutes(owned.Routes)
 	k.auditRules(owned.Rules)
 	k.routes.found, k.dirty.places = k.dirty.places, set[rtnl.Place]{}
+	k.foundPolicies = k.programs.Adopted()
 	k.routes.foundRules = maps.Clone(k.routes.rules)
 	for place := range k.routes.found {
 		k.foundTables.add(place.Table)
@@ -49,6 +51,23 @@ func (k *kernel) adopt(owned network.Owned) {
 		k.log.WithFields(logrus.Fields{"nexthops": len(owned.Nexthops), "routes": len(owned.Routes)}).
 			Info("adopted the forwarding of an earlier process")
 	}
+}
+
+// abandon removes, ahead of Sweep, the found routes into a policy that is now
+// known to be down.
+func (k *kernel) abandon(key policy.Key) {
+	for _, destination := range k.foundPolicies[key] {
+		place := rtnl.Place{Table: destination.Table, Prefix: destination.Prefix}
+		if place.IsLabel() {
+			place = rtnl.Place{Label: destination.Table}
+		}
+		if _, claimed := k.routes.mirror[place]; !claimed {
+			k.routes.mirror[place] = entry{kind: ebpf.Group, policy: key}
+			delete(k.routes.found, place)
+			k.dirty.places.add(place)
+		}
+	}
+	delete(k.foundPolicies, key)
 }
 
 // claimGroup returns the found group that one of the policy's routes points
@@ -81,6 +100,7 @@ func (k *kernel) Sweep() error {
 	k.routes.found, k.routes.foundRules = set[rtnl.Place]{}, set[rtnl.Rule]{}
 	clear(k.foundLinks)
 	clear(k.foundTables)
+	k.foundPolicies = nil
 	for _, g := range k.nexthops.groups {
 		if g.found {
 			g.found = false
@@ -95,7 +115,7 @@ func (k *kernel) Sweep() error {
 	k.dirty.rules, k.dirty.attachments = true, true
 	k.settle()
 	if stale > 0 {
-		k.log.WithField("routes", stale).Info("removed what no source asked for again")
+		k.log.WithField("routes", stale).Info("swept what no source asked for again")
 	}
 	return k.programs.Sweep()
 }

@@ -25,6 +25,7 @@ func (k *kernel) Apply(changes policy.Changes) (failures []dataplane.Failure) {
 		failures = append(failures, k.set(batch)...)
 	}
 	for _, key := range changes.Remove {
+		k.abandon(key)
 		if c := k.policies[key]; c != nil {
 			k.uninstall(c)
 			k.forgetPolicyIfUnused(c)

@@ -88,9 +88,10 @@ type kernel struct {
 	mend        *group
 	attachments []dataplane.Attachment
 	labelRoom   uint32 // the size of the MPLS table, once a binding label has needed it
-	// The links and tables that an earlier process used, until Sweep.
-	foundLinks  set[int]
-	foundTables set[uint32]
+	// The links, tables and policies that an earlier process used, until Sweep.
+	foundLinks    set[int]
+	foundTables   set[uint32]
+	foundPolicies map[policy.Key][]ebpf.Destination
 
 	dirty    dirty
 	repair   repair

@@ -163,6 +163,16 @@ func TestRestartAdoptsAndSweeps(t *testing.T) {
 	})
 }
 
+func TestPolicyThatIsDownAfterARestartLosesItsRoutes(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapAuto)
+	h.apply(steerBoth(viaA))
+	h.restart()
+	h.apply(policy.Changes{Remove: []policy.Key{color(1)}})
+	if left := h.snapshot(); strings.Contains(left, prefix4) || strings.Contains(left, prefix6) || len(h.programs.Adopted()) > 0 {
+		t.Errorf("left in the kernel:\n%s\nand in the BPF tables: %v", left, h.programs.Adopted())
+	}
+}
+
 func TestOneInstanceInEachNamespace(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.apply(steerBoth(viaA))

@@ -117,7 +117,7 @@ func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
 	delete(k.routes.copies, place)
 	if k.routes.found.has(place) {
 		if w.route.Type == 0 {
-			return
+			return // as it was found, until Sweep
 		}
 		delete(k.routes.found, place)
 	}

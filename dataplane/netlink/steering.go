@@ -200,7 +200,7 @@ func (k *kernel) describeTables() {
 func (k *kernel) describeTable(number uint32, table *steeredTable) {
 	vrf, _ := k.view.VRF(number)
 	// What is mirrored takes only room that the RIB's routes leave.
-	room := k.config.Limits.Routes - len(k.steering.all) - len(k.bindings)
+	room := k.config.Limits.Routes + maxMirrored - len(k.steering.all)
 	limit := min(maxMirrored, room/len(k.steering.tables)-k.sheltered.Size())
 	if !table.mirrored && table.Size() > 0 {
 		limit /= 2 // a table near the limit must not switch back and forth
