@@ -155,6 +155,14 @@ type Policy struct {
 	Endpoint string          `json:"endpoint"`
 	Up       bool            `json:"up"`
 	Paths    []CandidatePath `json:"candidate_paths"`
+	Classes  []Class         `json:"classes"`
+}
+
+// Class is the traffic of one forwarding class of a [Policy].
+type Class struct {
+	Class   uint8  `json:"class"`
+	Packets uint64 `json:"packets"`
+	Bytes   uint64 `json:"bytes"`
 }
 
 // CandidatePath is a part of a [Policy].

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/pccd/pccd/internal/lab"
@@ -45,10 +46,14 @@ func TestClasses(t *testing.T) {
 		d := l.StartDaemon(mode, policy.config())
 		flows, few := lab.BothFamilies(1000), lab.BothFamilies(100)
 
-		l.Step("DSCP picks the constituent", func(t *testing.T) {
-			wantSplit(t, l.Send(withDSCP(flows, dscpEF)), policy.class5.split())
-			wantSplit(t, l.Send(withDSCP(few, dscpAF11)), policy.class1.split())
-			wantSplit(t, l.Send(flows), policy.class0.split())
+		l.Step("DSCP picks the constituent, and each class is counted", func(t *testing.T) {
+			wantSplit(t, l.Send(withSize(withDSCP(flows, dscpEF), 105)), policy.class5.split())
+			wantSplit(t, l.Send(withSize(withDSCP(few, dscpAF11), 101)), policy.class1.split())
+			wantSplit(t, l.Send(withSize(flows, 100)), policy.class0.split())
+			want := []lab.Class{{Class: 0, Packets: 1000, Bytes: 100_000}, {Class: 1, Packets: 100, Bytes: 10_100}, {Class: 5, Packets: 1000, Bytes: 105_000}}
+			if got := d.Policy(100).Classes; !slices.Equal(got, want) {
+				t.Errorf("the classes count %+v, want %+v", got, want)
+			}
 		})
 		l.Step("an unlisted DSCP and an unset class are class 0", func(t *testing.T) {
 			class0 := l.Send(few)
