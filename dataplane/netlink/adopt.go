@@ -81,6 +81,10 @@ func (k *kernel) claimGroup(j *job, entries []rtnl.Weighted) *group {
 	for _, sid := range j.next.BindingSIDs {
 		places = append(places, bindingPlace(sid))
 	}
+	return k.claimGroupAt(places, entries)
+}
+
+func (k *kernel) claimGroupAt(places []rtnl.Place, entries []rtnl.Weighted) *group {
 	for _, place := range places {
 		for _, at := range placesOf(place) {
 			if g := k.nexthops.groups[k.routes.installed[at].Nexthop]; g != nil && g.found && slices.Equal(g.written, entries) {

@@ -94,7 +94,7 @@ func (k *kernel) reinstall(policies []*carried) {
 		if failures := k.install(jobs); len(failures) > 0 {
 			k.counters[countRefusals] += uint64(len(failures))
 			k.events.Failures = append(k.events.Failures, failures...)
-			k.scheduleAudit(retryDelay)
+			k.scheduleRetry()
 		}
 	}
 }
@@ -133,6 +133,6 @@ func (k *kernel) flush() {
 	k.flushRoutes()
 	if err := k.nexthops.collect(); err != nil {
 		k.log.WithError(err).Warn("could not delete a nexthop")
-		k.scheduleAudit(retryDelay)
+		k.scheduleRetry()
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"time"
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/ebpf"
@@ -11,8 +12,11 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// maxTablesPerLink is what the ingress programs can search.
-const maxTablesPerLink = 4
+const (
+	// maxTablesPerLink is what the ingress programs can search.
+	maxTablesPerLink = 4
+	attachRetryDelay = 5 * time.Second
+)
 
 func (k *kernel) usesSeg6() bool { return k.features.inKernel(&k.config, policy.SRv6) }
 
@@ -49,7 +53,7 @@ func (k *kernel) attach() {
 		if a.Error == "" {
 			continue
 		}
-		if k.scheduleAttach(retryDelay); !slices.Contains(before, a) {
+		if k.scheduleAttach(attachRetryDelay); !slices.Contains(before, a) {
 			k.log.WithField("interface", a.Interface).WithField("hook", a.Hook).Warn("could not attach a program: " + a.Error)
 		}
 	}

@@ -170,9 +170,9 @@ func (k *kernel) notice(m rtnl.Message, n *noticed) {
 		}
 	case unix.RTM_DELADDR, unix.RTM_NEWRULE, unix.RTM_DELRULE:
 		// IPv4 routes go with an address, unannounced.
-		k.scheduleAudit(0)
+		k.scheduleAudit()
 	case unix.RTM_DELTFILTER, unix.RTM_NEWTFILTER, unix.RTM_DELQDISC:
-		k.scheduleAttach(0)
+		k.scheduleAttach(gatherDelay)
 	}
 }
 
@@ -185,7 +185,7 @@ func (k *kernel) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
 		return
 	}
 	if old.XDP != link.XDP {
-		k.scheduleAttach(0)
+		k.scheduleAttach(gatherDelay)
 		if old.XDP = link.XDP; link == old && !deleted {
 			return
 		}
@@ -205,7 +205,7 @@ func (k *kernel) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
 	}
 	if known && (old.Up != link.Up || old.Enabled != link.Enabled || deleted) {
 		// So do others' nexthops and IPv4 routes go unannounced.
-		k.scheduleAudit(0)
+		k.scheduleAudit()
 	}
 }
 
@@ -216,7 +216,7 @@ func (k *kernel) noticeRoute(route rtnl.Route, m rtnl.Message) {
 			k.recordRoute(route.Place, rtnl.Route{})
 		}
 		if m.Sender == 0 {
-			k.scheduleAudit(0)
+			k.scheduleAudit()
 		} else {
 			k.suspect("another program changed pccd's routes")
 		}
@@ -272,7 +272,7 @@ func (k *kernel) noticeNexthop(nexthop rtnl.Nexthop, deleted bool, n *noticed) {
 	_, known := k.view.Nexthops[nexthop.ID]
 	if deleted {
 		delete(k.view.Nexthops, nexthop.ID)
-		k.scheduleAudit(0) // its routes may have gone unannounced
+		k.scheduleAudit() // its routes may have gone unannounced
 	} else {
 		k.view.Nexthops[nexthop.ID] = nexthop
 	}

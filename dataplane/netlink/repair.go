@@ -14,8 +14,9 @@ import (
 
 const (
 	// gatherDelay lets a burst of notifications lead to one repair.
-	gatherDelay = 10 * time.Millisecond
-	retryDelay  = 2 * time.Second
+	gatherDelay   = 10 * time.Millisecond
+	retryDelay    = time.Second
+	maxRetryDelay = 30 * time.Second
 	// Repairs are limited, so that a fight with another daemon stays cheap.
 	repairInterval = 500 * time.Millisecond
 	repairBurst    = 4
@@ -29,6 +30,8 @@ type repair struct {
 	auditDue, attachDue time.Time
 	notBefore           time.Time
 	limiter             *rate.Limiter
+	backoff             time.Duration
+	retrying            bool
 	// cause is why drift is suspected.
 	cause   string
 	overrun bool
@@ -37,7 +40,7 @@ type repair struct {
 }
 
 func newRepair() repair {
-	return repair{limiter: rate.NewLimiter(rate.Every(repairInterval), repairBurst), outranked: set[rtnl.Place]{}}
+	return repair{backoff: retryDelay, limiter: rate.NewLimiter(rate.Every(repairInterval), repairBurst), outranked: set[rtnl.Place]{}}
 }
 
 func earliest(a, b time.Time) time.Time {
@@ -56,17 +59,23 @@ func (r *repair) next() time.Time {
 	return due
 }
 
-func (k *kernel) scheduleAudit(delay time.Duration) {
-	k.repair.auditDue = earliest(k.repair.auditDue, time.Now().Add(max(delay, gatherDelay)))
+func (k *kernel) scheduleAudit() {
+	k.repair.auditDue = earliest(k.repair.auditDue, time.Now().Add(gatherDelay))
+}
+
+// scheduleRetry follows a write that failed. The wait doubles while each audit ends in another.
+func (k *kernel) scheduleRetry() {
+	k.repair.retrying = true
+	k.repair.auditDue = earliest(k.repair.auditDue, time.Now().Add(k.repair.backoff))
 }
 
 func (k *kernel) scheduleAttach(delay time.Duration) {
-	k.repair.attachDue = earliest(k.repair.attachDue, time.Now().Add(max(delay, gatherDelay)))
+	k.repair.attachDue = earliest(k.repair.attachDue, time.Now().Add(delay))
 }
 
 func (k *kernel) suspect(cause string) {
 	k.repair.cause = cause
-	k.scheduleAudit(0)
+	k.scheduleAudit()
 }
 
 func (k *kernel) repairIfDue() {
@@ -76,7 +85,10 @@ func (k *kernel) repairIfDue() {
 	}
 	r.attachDue, k.dirty.attachments = time.Time{}, true
 	if !r.auditDue.IsZero() && !start.Before(r.auditDue) {
-		r.auditDue = time.Time{}
+		if r.backoff = min(2*r.backoff, maxRetryDelay); !r.retrying {
+			r.backoff = retryDelay
+		}
+		r.auditDue, r.retrying = time.Time{}, false
 		k.audit()
 	}
 	now := time.Now()
@@ -94,7 +106,7 @@ func (k *kernel) audit() {
 	view, owned, err := network.Load(k.conn, protocol)
 	if err != nil {
 		k.report(problem, "cannot read the kernel's tables: "+err.Error())
-		k.scheduleAudit(retryDelay)
+		k.scheduleRetry()
 		return
 	}
 	delete(k.problems, problem)
@@ -185,9 +197,9 @@ func (k *kernel) auditNexthops(actual []rtnl.Nexthop) (drift int) {
 	if len(strays) > 0 {
 		// Groups and routes may go with them, so look again afterwards.
 		if err := firstRealError(k.conn.Batch(strays)); err != nil {
-			k.scheduleAudit(retryDelay)
+			k.scheduleRetry()
 		} else {
-			k.scheduleAudit(0)
+			k.scheduleAudit()
 		}
 	}
 	return drift + len(strays)
@@ -218,7 +230,7 @@ func (k *kernel) auditRoutes(actual []rtnl.Route) (drift int) {
 	}
 	clear(k.repair.outranked)
 	if firstRealError(k.conn.Batch(strays)) != nil {
-		k.scheduleAudit(retryDelay)
+		k.scheduleRetry()
 	}
 	return drift
 }

@@ -208,11 +208,11 @@ func (k *kernel) deleteSuperseded(routes []rtnl.Route) {
 	for i, route := range routes {
 		requests[i] = route.Delete()
 		if route.Metric == 0 && route.Nexthop == k.routes.installed[route.Place].Nexthop {
-			k.scheduleAudit(0)
+			k.scheduleAudit()
 		}
 	}
 	if firstRealError(k.conn.Batch(requests)) != nil {
-		k.scheduleAudit(retryDelay)
+		k.scheduleRetry()
 	}
 }
 
@@ -233,7 +233,7 @@ func (k *kernel) deleteRoutes(routes []rtnl.Route) {
 func (k *kernel) failRoute(place rtnl.Place, err error) {
 	k.routes.failed[ownerOf(place)] = err
 	k.counters[countRefusals]++
-	k.scheduleAudit(retryDelay)
+	k.scheduleRetry()
 }
 
 func (k *kernel) writeEntries(entries []placedEntry) {
@@ -311,7 +311,7 @@ func (k *kernel) addRules() {
 		return
 	}
 	k.report(problem, "the kernel refused a routing rule: "+failure.Error())
-	k.scheduleAudit(retryDelay)
+	k.scheduleRetry()
 }
 
 func (k *kernel) deleteRules() {
@@ -325,7 +325,7 @@ func (k *kernel) deleteRules() {
 			continue
 		}
 		if err := k.conn.Do(rule.Delete()); err != nil && !isGone(err) {
-			k.scheduleAudit(retryDelay)
+			k.scheduleRetry()
 			continue
 		}
 		delete(k.routes.rules, rule)

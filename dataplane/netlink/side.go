@@ -74,9 +74,16 @@ func (k *kernel) setOversize(c *carried, p *plan) {
 	c.mtus = mtus
 }
 
+func oversizePlaces(mtu int) []rtnl.Place {
+	return []rtnl.Place{
+		{Table: oversizeTable(mtu), Prefix: netip.PrefixFrom(netip.IPv4Unspecified(), 0)},
+		{Table: oversizeTable(mtu), Prefix: netip.PrefixFrom(netip.IPv6Unspecified(), 0)},
+	}
+}
+
 func (k *kernel) dirtyOversize(mtu int) {
-	for _, addr := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
-		k.dirty.places.add(rtnl.Place{Table: oversizeTable(mtu), Prefix: netip.PrefixFrom(addr, 0)})
+	for _, place := range oversizePlaces(mtu) {
+		k.dirty.places.add(place)
 	}
 }
 
@@ -108,7 +115,7 @@ func (k *kernel) installMend() {
 	}
 	if err := k.writeMend(); err != nil {
 		k.report(problem, "packets too big for an SRv6 list get no answer: "+err.Error())
-		k.scheduleAudit(retryDelay)
+		k.scheduleRetry()
 	}
 }
 
@@ -129,10 +136,15 @@ func (k *kernel) writeMend() error {
 			return h.err
 		}
 	}
-	if k.mend == nil {
-		k.mend = new(group)
-	}
 	write := newGroupWrite(k.mend, members, legs)
+	if k.mend == nil {
+		var places []rtnl.Place
+		for mtu := range k.oversize {
+			places = append(places, oversizePlaces(mtu)...)
+		}
+		k.mend = k.claimGroupAt(places, write.entries)
+		write.group = k.mend
+	}
 	k.nexthops.write([]*groupWrite{write})
 	return write.err
 }

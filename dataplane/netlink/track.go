@@ -104,7 +104,7 @@ func (k *kernel) refresh(f *first) {
 	if err := k.setResolution(f, now); err != nil {
 		now = resolution{err: err, neighbours: now.neighbours}
 		_ = k.setResolution(f, now) // with no hops it only frees room
-		k.scheduleAudit(retryDelay)
+		k.scheduleRetry()
 	}
 	if f.tracked && errorText(old.err) != errorText(now.err) {
 		if k.events.Reachable == nil {
@@ -210,7 +210,7 @@ func (k *kernel) solicit() {
 	}
 	var requests []rtnl.Request
 	for adjacency := range k.dirty.neighbours {
-		if k.neighbours[adjacency] != nil && k.view.Neighbours[adjacency].State&settledStates == 0 {
+		if entry := k.view.Neighbours[adjacency]; k.neighbours[adjacency] != nil && entry.State&settledStates == 0 && !entry.Kept {
 			requests = append(requests, adjacency.Solicit())
 		}
 	}

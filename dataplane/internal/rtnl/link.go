@@ -80,6 +80,8 @@ type Neighbour struct {
 	Adjacency
 	State    uint16
 	Hardware [6]byte
+	// Kept is set if someone else maintains the entry.
+	Kept bool
 }
 
 // Neighbour reads a neighbour message. It refuses proxies and bridge entries.
@@ -91,11 +93,13 @@ func (m Message) Neighbour() (n Neighbour, ok bool) {
 	n.Link, n.State = int(native.Uint32(b[4:])), native.Uint16(b[8:])
 	n.Address = asAddr(findAttr(b[unix.SizeofNdMsg:], unix.NDA_DST))
 	copy(n.Hardware[:], findAttr(b[unix.SizeofNdMsg:], unix.NDA_LLADDR))
+	const extendedFlags, managed = 15, 1 // NDA_FLAGS_EXT, NTF_EXT_MANAGED
+	n.Kept = b[10]&unix.NTF_EXT_LEARNED != 0 || asUint32(findAttr(b[unix.SizeofNdMsg:], extendedFlags))&managed != 0
 	return n, n.Address.IsValid()
 }
 
 // Solicit makes the kernel resolve the address, as a packet for it would. It
-// must not be used on a permanent entry, which it would make dynamic.
+// must not be used on a permanent or kept entry, which it would make an ordinary one.
 func (a Adjacency) Solicit() Request {
 	b := make([]byte, unix.SizeofNdMsg)
 	b[0], b[10] = Family(a.Address), unix.NTF_USE
