@@ -16,7 +16,11 @@ import (
 
 // badValue is a TypeError so that the decoder goes on, and lists every mistake at once.
 func badValue(n *yaml.Node, want string) error {
-	return &yaml.TypeError{Errors: []string{fmt.Sprintf("line %d: %q is not %s", n.Line, n.Value, want)}}
+	what := "this"
+	if n.Kind == yaml.ScalarNode {
+		what = strconv.Quote(n.Value)
+	}
+	return &yaml.TypeError{Errors: []string{fmt.Sprintf("line %d: %s is not %s", n.Line, what, want)}}
 }
 
 func oneOf[T any](n *yaml.Node, into *T, values map[string]T) error {
@@ -94,8 +98,11 @@ func (a *Address) UnmarshalYAML(n *yaml.Node) (err error) {
 }
 
 func (s *Segment) UnmarshalYAML(n *yaml.Node) error {
+	if s.IsIndex = n.Kind == yaml.MappingNode && len(n.Content) == 2 && n.Content[0].Value == "index"; s.IsIndex {
+		return n.Content[1].Decode(&s.Label)
+	}
 	if !s.parse(n.Value) {
-		return badValue(n, fmt.Sprintf(`an SRv6 SID, a label up to %d or "index N"`, pcep.MaxLabel))
+		return badValue(n, fmt.Sprintf("an SRv6 SID, a label up to %d or {index: N}", pcep.MaxLabel))
 	}
 	return nil
 }
@@ -105,15 +112,14 @@ func (s *Segment) parse(text string) bool {
 		s.SID = sid
 		return sid.Is6() && sid.Zone() == ""
 	}
-	text, s.IsIndex = strings.CutPrefix(text, "index ")
 	v, err := strconv.ParseUint(text, 10, 32)
 	s.Label = uint32(v)
-	return err == nil && (s.IsIndex || v <= pcep.MaxLabel)
+	return err == nil && v <= pcep.MaxLabel
 }
 
 func (b *BindingSID) UnmarshalYAML(n *yaml.Node) error {
 	b.Auto, b.None = strings.EqualFold(n.Value, "auto"), strings.EqualFold(n.Value, "none")
-	if !b.Auto && !b.None && (!b.parse(n.Value) || b.IsIndex) {
+	if !b.Auto && !b.None && !b.parse(n.Value) {
 		return badValue(n, "an SRv6 SID, a label, auto or none")
 	}
 	return nil

@@ -68,7 +68,7 @@ func TestKeysBecomeTheirBytes(t *testing.T) {
 	const list = "segment_lists: [{segments: [16002]}]"
 	for _, c := range []struct{ top, keys, want string }{
 		{"", list, "c0000202" + "0710000c2408000903e82000"}, // bare, right after END-POINTS
-		{"", `segment_lists: [{segments: ["index 5"]}]`, "2408000800000005"},
+		{"", `segment_lists: [{segments: [{index: 5}]}]`, "2408000800000005"},
 		{"", "segment_lists: [{weight: 0, segments: []}]", "003d000400000000" + "07100004"},
 		{"", "segment_lists: [{opposites: [0, {id: 2, same_nodes: true}]}]", "003f00080000000000000000" + "003f00080000000100000002"},
 		{"", "setup_type: srv6, constituents: [{color: 1}]", "001c000400000003"},
@@ -132,8 +132,8 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		"steps:\n- update: {name: a, preference: 5}":                                   "line 2: segment_lists or constituents is missing",
 		"steps:\n- update: {name: a, color: 5}":                                        "line 2: an update cannot change color, endpoint, headend, asn, originator, discriminator, setup_type or bidirectional",
 		initiate("segment_lists: [{weight: -1}]"):                                      "line 2: want a whole number of at most 32 bits, not this `-1`",
-		initiate("segment_lists: [{segments: [1048576]}]"):                             `line 2: "1048576" is not an SRv6 SID, a label up to 1048575 or "index N"`,
-		initiate("segment_lists: [{segments: [10.0.0.1]}]"):                            `line 2: "10.0.0.1" is not an SRv6 SID, a label up to 1048575 or "index N"`,
+		initiate("segment_lists: [{segments: [1048576]}]"):                             `line 2: "1048576" is not an SRv6 SID, a label up to 1048575 or {index: N}`,
+		initiate("segment_lists: [{segments: [10.0.0.1]}]"):                            `line 2: "10.0.0.1" is not an SRv6 SID, a label up to 1048575 or {index: N}`,
 		initiate("segment_lists: [{opposites: [{path: 1}]}]"):                          `line 2: unknown key "path"`,
 		initiate("constituents: [{color: 2, class: 8}]"):                               "line 2: class 8 is not between 0 and 7",
 		initiate("segment_lists: [{segments: [" + strings.Repeat("16,", 8200) + "]}]"): "line 2: the paths do not fit the 65535 bytes of one PCEP message",

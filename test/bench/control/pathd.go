@@ -117,7 +117,7 @@ func initiateAgainstPathd(b *bench) {
 		b.round(func() {
 			node := newRouter(b)
 			listener, f := listen(node), startZebra(b, node, pathdPCEConfig)
-			pathd := f.start(b, "pathd", "--module", "pathd_pcep")
+			pathd := f.start(b, "pathd", "-M", "pathd_pcep")
 			baseline = append(baseline, feed(b.accept(listener, false), pathd.PID()))
 			b.wantPolicies("pathd", f.policies(), comparedPolicies)
 		})

@@ -30,11 +30,13 @@ func listen(node *lab.Node) net.Listener { return node.Listen(fmt.Sprint("127.0.
 
 // accept returns once a PCC has connected and reported what it holds.
 func (b *bench) accept(listener net.Listener, wantUp bool) *pce {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), lab.Patience)
 	defer cancel()
 	context.AfterFunc(ctx, func() { listener.Close() })
 	tcp, err := listener.Accept()
-	b.check(err)
+	if err != nil {
+		b.Fatalf("no PCC connected in %v: %v", lab.Patience, err)
+	}
 	conn, err := labpce.Handshake(ctx, tcp, nil)
 	b.check(err)
 	b.Cleanup(conn.Drop)
