@@ -134,6 +134,7 @@ func (c *Client) create(s *session, e *pcep.Entry) error {
 	}
 	if namesake != nil {
 		c.remove(namesake)
+		c.answer(s, e, namesake).srpID = 0 // unasked, yet ahead of the new holder of its name
 	}
 	l := &lsp{id: id, name: wanted.Name, initiated: true, path: wanted.Path, base: wanted.Path, setIn: s.serial}
 	c.add(l)

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -40,6 +41,7 @@ type rig struct {
 	logs    *logtest.Hook
 	work    chan func()
 	halt    func()
+	turns   atomic.Int64
 
 	mu    sync.Mutex
 	lines map[netip.AddrPort]chan net.Conn
@@ -148,6 +150,7 @@ func (r *rig) restart() {
 }
 
 func (r *rig) turn() {
+	r.turns.Add(1)
 	for changes := r.rib.Evaluate(); !changes.IsEmpty(); changes = r.rib.Evaluate() {
 		r.network.apply(r.rib, changes)
 	}
@@ -409,3 +412,11 @@ func (p *fakePCE) hangUp() {
 	p.conn.Close()
 	synctest.Wait()
 }
+
+// stopReading takes effect after the next message.
+func (p *fakePCE) stopReading() {
+	synctest.Wait()
+	p.deaf <- struct{}{}
+}
+
+func (p *fakePCE) resumeReading() { <-p.deaf }

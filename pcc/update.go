@@ -7,7 +7,6 @@ import (
 
 	"github.com/pccd/pccd/pcc/internal/wire"
 	"github.com/pccd/pccd/pcep"
-	"github.com/pccd/pccd/policy"
 )
 
 // onUpdate serves one request of a PCUpd (RFC 8231 section 6.2).
@@ -110,57 +109,6 @@ func (c *Client) checkClaims(wanted wire.Version, current *lsp) error {
 	group := wanted.Extras.Group()
 	if member := c.lsps.byGroup[group]; member != nil && member != current {
 		return pcep.ErrBidirectionalDirection.Errorf("PLSP-ID %d is in %v already", member.id, group)
-	}
-	return nil
-}
-
-// vetBindings looks ahead in a message of several requests, since one bad
-// binding refuses them all (RFC 9604 section 5).
-func (c *Client) vetBindings(s *session, in *inbound) error {
-	if len(in.entries) < 2 || in.message.Type == pcep.MsgReply {
-		return nil
-	}
-	// Once a request may have freed a SID, only serving it can tell.
-	mayFree := false
-	for i := range in.entries {
-		e := &in.entries[i]
-		if e.SRP == nil || e.LSP == nil {
-			continue
-		}
-		err := c.rehearseBindings(s, in.message.Type, e)
-		if err != nil && (!mayFree || !errors.Is(err, policy.ErrBindingUnavailable)) {
-			return fmt.Errorf("request %d of the message: %w", i+1, err)
-		}
-		mayFree = mayFree || e.SRP.Flags&pcep.SRPRemove != 0 || e.LSP.ID != 0 && wire.HasBinding(e.LSP)
-	}
-	return nil
-}
-
-// rehearseBindings returns the fault in a request's bindings, and no other.
-func (c *Client) rehearseBindings(s *session, kind pcep.MessageType, e *pcep.Entry) error {
-	for tlv := range pcep.All[pcep.MalformedTLV](e.LSP.TLVs) {
-		if tlv.Type == (pcep.Binding{}).TLVType() {
-			return tlv.Err
-		}
-	}
-	if e.Err != nil || !wire.HasBinding(e.LSP) || e.SRP.Flags&pcep.SRPRemove != 0 {
-		return nil
-	}
-	var wanted wire.Creation
-	var err error
-	switch l := c.lsps.get(e.LSP.ID); {
-	case kind == pcep.MsgInitiate:
-		wanted, err = s.terms.ReadCreate(e)
-	case l == nil || !l.isHeldBy(s.peer) || c.isBusy(l):
-		return nil
-	default:
-		wanted.Version, err = c.readUpdate(s, e, l)
-	}
-	if err == nil {
-		err = c.checkClaims(wanted.Version, c.lsps.get(e.LSP.ID))
-	}
-	if code := wire.Code(err); code.Type() == pcep.ErrInvalidBinding.Type() || code == pcep.ErrInvalidSIDStructure {
-		return err
 	}
 	return nil
 }

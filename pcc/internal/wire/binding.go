@@ -19,12 +19,6 @@ const (
 	behaviorB6EncapsRed = 27
 )
 
-// HasBinding reports whether an LSP object has a TE-PATH-BINDING.
-func HasBinding(lsp *pcep.LSP) bool {
-	_, ok := pcep.Find[pcep.Binding](lsp.TLVs)
-	return ok
-}
-
 // BindingError gives the RIB's refusal of a binding SID its PCErr.
 func BindingError(err error) error {
 	switch {
