@@ -160,6 +160,12 @@ type TLS struct {
 // String keeps the private key out of anything that prints a configuration.
 func (TLS) String() string { return "(TLS settings)" }
 
+// GoString does the same for the %#v verb.
+func (t TLS) GoString() string { return t.String() }
+
+// MarshalText does the same for JSON and YAML.
+func (t TLS) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
+
 // Secret is a key. It prints and marshals as a placeholder.
 type Secret string
 
