@@ -30,7 +30,7 @@ limits:
   candidate_paths: 65536  # default 4 for each policy
   segment_lists: 131072   # default 8 for each policy
   lists_per_policy: 256   # forwarding at once, composites flattened; 1 to 256
-  steered_prefixes: 262144
+  steered_prefixes: 200000
 
 dataplane:
   # kernel: seg6 and MPLS nexthops. ebpf: pccd's program pushes the header.

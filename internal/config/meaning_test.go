@@ -89,7 +89,7 @@ steering:
   - {prefix: "fc00::9", color: 1, endpoint: "::", vrf: blue}
 list_settings: [{color: 1, endpoint: "::", candidate_path: bgp/7, id: 2, drain: true, weight: 5, probe: false, reverse_segments: [16000]}]
 `)
-	limits := policy.Limits{Policies: 10, Paths: 40, Lists: 80, Members: 8, Routes: 262144}
+	limits := policy.Limits{Policies: 10, Paths: 40, Lists: 80, Members: 8, Routes: 200000}
 	expect(t, config.RIB, policy.Options{Limits: limits, PromoteBackups: true, PreferInstalled: true})
 	expect(t, config.Dataplane, dataplane.Config{
 		Encap: "ebpf", Interfaces: []string{"eth0", "v*"}, XDP: true, Source: address("fc00::2"), Reduced: true, Limits: limits,
