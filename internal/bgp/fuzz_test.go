@@ -74,7 +74,7 @@ func FuzzUpdates(f *testing.F) {
 			r.Down(peering.Ending{})
 		}
 		_, lines = forwarding(s.headend.RIB)
-		wantEqual(t, []string{}, lines)
+		wantEqual(t, []string(nil), lines)
 		wantEqual(t, 0, len(store)+len(s.destinations))
 	})
 }

@@ -73,8 +73,8 @@ func (n *neighbor) start(r *receiver) {
 	n.receiver, n.settings = r, r.terms.neighbor
 	for _, t := range n.tables {
 		if slices.Contains(n.settings.families(), t.family) {
+			t.ownRestart, t.deadlineIsFinal = true, false
 			t.keepStale(n.speaker.config.RestartTime)
-			t.ownRestart = true
 		} else {
 			t.dropAll()
 		}
@@ -117,8 +117,9 @@ func (n *neighbor) sessionUp(session peering.Session) {
 		if !t.negotiated || !t.ownRestart && (session.Restart == nil || !session.Restart.Forwarding[t.family]) {
 			t.dropStale()
 		}
-		if !t.deadline.IsZero() {
+		if !t.deadline.IsZero() && !t.deadlineIsFinal {
 			t.arm(n.speaker.config.StaleTime)
+			t.deadlineIsFinal = t.routes.Len() > 0
 		}
 	}
 	n.log.WithFields(logrus.Fields{
@@ -128,22 +129,20 @@ func (n *neighbor) sessionUp(session peering.Session) {
 }
 
 func (n *neighbor) sessionDown(ending peering.Ending) {
-	restart := n.session.Restart
 	for _, t := range n.tables {
-		graceful := false
-		if restart != nil && !ending.Notified && t.negotiated {
-			_, graceful = restart.Forwarding[t.family]
-		}
-		if !graceful {
+		switch {
+		case t.ownRestart && t.fresh == 0:
+			// The session said nothing, so the neighbour is as good as not back yet.
+		case n.session.IsGraceful(t.family, ending):
+			// Without RFC 8538, a route does not outlast two of the neighbour's restarts.
+			if !t.ownRestart && !n.session.Restart.Notification {
+				t.dropStale()
+			}
+			t.keepStale(n.session.Restart.Time)
+			t.ownRestart = false
+		default:
 			t.dropAll()
-			continue
 		}
-		// A route does not outlast two of the neighbour's restarts.
-		if !t.ownRestart {
-			t.dropStale()
-		}
-		t.keepStale(restart.Time)
-		t.ownRestart = false
 	}
 	n.noteDown(ending.Reason)
 }
@@ -163,7 +162,7 @@ func (n *neighbor) attemptFailed(reason string) {
 	if n.up {
 		return
 	}
-	if reason != n.lastError {
+	if reason != n.lastError && n.findings.logRate.Allow() {
 		n.log.WithFields(logrus.Fields{"event": "bgp.error", "reason": reason}).Warn("no BGP session")
 	}
 	n.lastError, n.lastErrorAt = reason, time.Now()

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-const restarted = 0x8000
+const restarted, afterNotification = 0x8000, 0x4000
 
 var keepsForwarding = gracefulRestart(restarted|120, policy6+"80", unicast4+"80")
 
@@ -72,6 +72,28 @@ func TestWhatEndsAGracefulRestart(t *testing.T) {
 	}
 }
 
+func TestWithRFC8538OnlyAHardResetEndsRoutes(t *testing.T) {
+	r := newRig(t, 1).start()
+	capability := gracefulRestart(afterNotification|120, policy6+"80")
+	n := r.connect(1, capability)
+	n.send(named("p", 100, 1))
+	n.write(message(3, "0400"))
+	r.awaitError(1, "received hold timer expired (4/0)")
+
+	n = r.connect(1, capability)
+	deadline := r.status(1).Families[1].StaleUntil
+	n.send(named("q", 200, 1))
+	n.hangUp()
+	n = r.connect(1, capability)
+	r.holds("p", "q")
+	if moved := r.status(1).Families[1].StaleUntil.Sub(deadline); moved > 0 {
+		t.Errorf("flapping put the deadline off by %v", moved)
+	}
+	n.write(message(3, "0609 0602 03 627965"))
+	r.awaitError(1, `received hard reset (6/9): administrative shutdown (6/2): "bye"`)
+	r.holds()
+}
+
 func TestGracefulRestartCanBeSwitchedOff(t *testing.T) {
 	r := newRig(t, 1)
 	r.config.Neighbors[0].NoGracefulRestart = true
@@ -106,6 +128,7 @@ func TestOwnRestartMovesNothing(t *testing.T) {
 
 	r.start().holds(before...)
 	changes := r.changes.Load()
+	r.connect(2).hangUp()
 	r.connect(1).send(routes(1, 100)...)
 	second := r.connect(2)
 	second.send(routes(2, 200)[:3]...)

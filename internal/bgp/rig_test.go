@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -209,6 +210,9 @@ func (r *rig) awaitError(neighbor int, want string) {
 }
 
 func difference(want, got any) string {
+	if reflect.DeepEqual(want, got) {
+		return "" // far quicker, which counts when fuzzing
+	}
 	return cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}, policy.Segment{}))
 }
 

@@ -39,7 +39,7 @@ func TestWhatPCCDSends(t *testing.T) {
 	}
 	n := accept()
 	wantEqual(t, r.address(101), n.RemoteAddr().(*net.TCPAddr).AddrPort().Addr())
-	n.expect(1, ourOpen("0"))
+	n.expect(1, ourOpen("4"))
 	n.establish(policyFamilies).send(named("p", 100, 1))
 	n.expect(2, "0000 0006 800f03 000149")
 	n.expect(2, "0000 0006 800f03 000249")
@@ -47,7 +47,7 @@ func TestWhatPCCDSends(t *testing.T) {
 	n.expect(3, "0602")
 
 	r.start()
-	accept().expect(1, ourOpen("8"))
+	accept().expect(1, ourOpen("c"))
 }
 
 func TestRefusedOpens(t *testing.T) {

@@ -3,7 +3,7 @@ package bgp
 import (
 	"bytes"
 	"container/list"
-	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -29,6 +29,9 @@ type table struct {
 	// deadline is set while End-of-RIB is awaited; stale routes go with it.
 	deadline time.Time
 	timer    *time.Timer
+	// deadlineIsFinal is set once the neighbour has been back, so that a
+	// flapping one cannot keep routes stale for ever.
+	deadlineIsFinal bool
 	// ownRestart is set when pccd, not the neighbour, made the routes stale.
 	ownRestart bool
 
@@ -120,9 +123,11 @@ func (t *table) remove(r *route) {
 // keepStale makes every route stale, and keeps them for a time.
 func (t *table) keepStale(wait time.Duration) {
 	t.generation, t.fresh = t.generation+1, 0
-	t.arm(wait)
+	if !t.deadlineIsFinal || wait < time.Until(t.deadline) {
+		t.arm(wait)
+	}
 	if count := t.routes.Len(); count > 0 {
-		t.logStale(count).WithField("seconds", wait.Seconds()).Info("keeping stale BGP routes until the neighbor is back")
+		t.logStale(count).WithField("seconds", math.Round(time.Until(t.deadline).Seconds())).Info("keeping stale BGP routes until the neighbor is back")
 	}
 }
 
@@ -131,7 +136,7 @@ func (t *table) arm(wait time.Duration) {
 	var timer *time.Timer
 	timer = t.neighbor.speaker.after(wait, func() {
 		if t.timer == timer {
-			t.expire(fmt.Sprintf("no End-of-RIB came within %s", wait))
+			t.expire("no End-of-RIB came in time")
 		}
 	})
 	t.timer, t.deadline = timer, time.Now().Add(wait)
@@ -162,7 +167,7 @@ func (t *table) dropAll() {
 
 func (t *table) dropStale() {
 	t.disarm()
-	t.floor, t.ownRestart = t.generation, false
+	t.floor, t.ownRestart, t.deadlineIsFinal = t.generation, false, false
 	if t.sweeping || !t.sweep() {
 		return
 	}

@@ -69,7 +69,7 @@ func (c *connection) end(ending Ending) { c.endAfter(ending, nil) }
 
 // refuse ends the connection with a NOTIFICATION.
 func (c *connection) refuse(why *wire.SessionError) {
-	c.endAfter(Ending{Reason: fmt.Sprintf("sent %s: %s", why.Notification, why.Reason), Notified: true}, why.Message())
+	c.endAfter(Ending{Reason: fmt.Sprintf("sent %s: %s", why.Notification, why.Reason), Notification: &why.Notification}, why.Message())
 }
 
 func (c *connection) endAfter(ending Ending, lastMessage []byte) {
@@ -112,7 +112,8 @@ func (c *connection) send(message []byte) error {
 // Write takes one whole message, as corebgp writes them.
 func (c *connection) Write(message []byte) (int, error) {
 	if wire.MessageType(message) == wire.TypeNotification {
-		c.endAfter(Ending{Reason: c.explainSent(message[wire.HeaderLength:]), Notified: true}, message)
+		notification := notificationIn(message)
+		c.endAfter(Ending{Reason: c.explainSent(*notification), Notification: notification}, message)
 	} else if err := c.send(message); err != nil {
 		c.end(Ending{Reason: "cannot send: " + err.Error()})
 		return 0, err
@@ -120,10 +121,14 @@ func (c *connection) Write(message []byte) (int, error) {
 	return len(message), nil
 }
 
+func notificationIn(message []byte) *wire.Notification {
+	return &wire.Notification{Code: message[wire.HeaderLength], Subcode: message[wire.HeaderLength+1]}
+}
+
 // explainSent adds what the neighbour said to corebgp's refusal of its OPEN.
-func (c *connection) explainSent(body []byte) string {
-	reason := "sent " + wire.NotificationText(body)
-	switch (wire.Notification{Code: body[0], Subcode: body[1]}) {
+func (c *connection) explainSent(notification wire.Notification) string {
+	reason := "sent " + notification.String()
+	switch notification {
 	case wire.BadPeerAS:
 		reason += fmt.Sprintf(": the neighbor is in AS %d, not %d", c.open.ASN, c.peer.settings.RemoteASN)
 	case wire.BadIdentifier:
@@ -171,7 +176,7 @@ func (c *connection) nextMessage() error {
 			_ = c.SetReadDeadline(time.Time{})
 		}
 	case wire.TypeNotification:
-		c.end(Ending{Reason: "received " + wire.NotificationText(body), Notified: true})
+		c.end(Ending{Reason: "received " + wire.NotificationText(body), Notification: notificationIn(message)})
 	case wire.TypeRouteRefresh:
 		return nil // pccd has no routes to send again
 	}

@@ -14,6 +14,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -61,9 +62,18 @@ type Session struct {
 // Ending is how a connection ended.
 type Ending struct {
 	Reason string
-	// Notified is set if either side sent a NOTIFICATION, which rules out
-	// graceful restart.
-	Notified bool
+	// Notification is the one that either side sent, if any.
+	Notification *wire.Notification
+}
+
+// IsGraceful reports whether a family's routes outlast a session that ended so
+// (RFC 4724 section 4.2, RFC 8538 section 4).
+func (s Session) IsGraceful(family wire.Family, ending Ending) bool {
+	if s.Restart == nil || !slices.Contains(s.Families, family) {
+		return false
+	}
+	_, named := s.Restart.Forwarding[family]
+	return named && (ending.Notification == nil || s.Restart.Notification && *ending.Notification != wire.HardReset)
 }
 
 // Handler learns what happens to a peering. Up, Update and Down are called in

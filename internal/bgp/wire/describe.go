@@ -79,7 +79,8 @@ func describeOpen(body []byte) Node {
 		root.add("family %s", family)
 	}
 	if restart := open.Restart; restart != nil {
-		node := root.add("graceful restart: %.0f s%s", restart.Time.Seconds(), when(restart.Restarted, ", restarted"))
+		node := root.add("graceful restart: %.0f s%s%s", restart.Time.Seconds(),
+			when(restart.Restarted, ", restarted"), when(restart.Notification, ", also after a notification"))
 		byName := func(a, b Family) int { return strings.Compare(a.String(), b.String()) }
 		for _, family := range slices.SortedFunc(maps.Keys(restart.Forwarding), byName) {
 			node.add("%s%s", family, when(restart.Forwarding[family], ", forwarding kept"))

@@ -10,7 +10,7 @@ type Notification struct {
 	Code, Subcode uint8
 }
 
-// The notifications that pccd has cause to send.
+// The notifications that pccd sends or acts on.
 var (
 	NotSynchronized        = Notification{1, 1}
 	BadMessageLength       = Notification{1, 2}
@@ -27,6 +27,7 @@ var (
 	PeerDeconfigured       = Notification{6, 3}
 	ConfigurationChange    = Notification{6, 6}
 	ConnectionCollision    = Notification{6, 7}
+	HardReset              = Notification{6, 9}
 	administrativeReset    = Notification{6, 4}
 )
 
@@ -74,6 +75,9 @@ func NotificationText(body []byte) string {
 		return "a notification without its code"
 	}
 	notification, data := Notification{body[0], body[1]}, cursor(body[2:])
+	if notification == HardReset && len(data) >= 2 && (Notification{data[0], data[1]}) != HardReset {
+		return fmt.Sprintf("%s: %s", notification, NotificationText(data))
+	}
 	if notification == AdministrativeShutdown || notification == administrativeReset {
 		if words, err := data.counted(1); err == nil && len(words) > 0 {
 			return fmt.Sprintf("%s: %q", notification, words)

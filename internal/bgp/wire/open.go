@@ -15,9 +15,10 @@ const (
 	capabilityFourOctetAS     = 65
 )
 
-// Fields of the graceful restart capability (RFC 4724 section 3).
+// Fields of the graceful restart capability (RFC 4724 section 3, RFC 8538).
 const (
 	restartStateFlag    = 0x8000
+	notificationFlag    = 0x4000
 	restartTimeMask     = 0x0fff
 	forwardingStateFlag = 0x80
 )
@@ -50,7 +51,9 @@ type Open struct {
 // Restart is the graceful restart capability.
 type Restart struct {
 	Restarted bool
-	Time      time.Duration
+	// Notification has routes outlast any NOTIFICATION but a hard reset.
+	Notification bool
+	Time         time.Duration
 	// Forwarding has a key for each family whose routes are to outlast the
 	// session, and says whether it kept forwarding through the last restart.
 	Forwarding map[Family]bool
@@ -92,9 +95,10 @@ func (o *Open) addCapability(code uint8, value cursor) {
 	case code == capabilityGracefulRestart && len(value)%4 == 2:
 		header := value.uint16()
 		o.Restart = &Restart{
-			Restarted:  header&restartStateFlag != 0,
-			Time:       time.Duration(header&restartTimeMask) * time.Second,
-			Forwarding: map[Family]bool{},
+			Restarted:    header&restartStateFlag != 0,
+			Notification: header&notificationFlag != 0,
+			Time:         time.Duration(header&restartTimeMask) * time.Second,
+			Forwarding:   map[Family]bool{},
 		}
 		for len(value) > 0 {
 			family := value.family()
@@ -115,9 +119,10 @@ func ExtendedNextHopCapability() Capability {
 	return Capability{capabilityExtendedNextHop, []byte{0, afiIPv4, 0, safiUnicast, 0, afiIPv6}}
 }
 
-// RestartCapability offers graceful restart with forwarding kept for families.
+// RestartCapability offers graceful restart, also after a NOTIFICATION, with
+// forwarding kept for families.
 func RestartCapability(restartTime time.Duration, restarted bool, families []Family) Capability {
-	header := uint16(min(restartTime/time.Second, restartTimeMask))
+	header := notificationFlag | uint16(min(restartTime/time.Second, restartTimeMask))
 	if restarted {
 		header |= restartStateFlag
 	}
