@@ -86,6 +86,13 @@ func (p *tailPCE) update(t *testing.T, lists members) {
 	p.request(t, p.Update, lists)
 }
 
+func (p *tailPCE) remove(t *testing.T) {
+	t.Helper()
+	if _, err := p.Delete(patiently(t), "gold"); err != nil {
+		t.Fatal(err)
+	}
+}
+
 // awaitPath waits for a report of a path in a state.
 func (p *tailPCE) awaitPath(t *testing.T, id uint32, state pcep.State) {
 	t.Helper()
@@ -151,9 +158,7 @@ func TestPolicyFromPCE(t *testing.T) {
 			wantSplit(t, l.Send(lab.BothFamilies(someFlows)), aToB(mode, 3, 1).split())
 		})
 		l.Step("a delete leaves nothing behind", func(t *testing.T) {
-			if _, err := pce.Delete(patiently(t), "gold"); err != nil {
-				t.Fatal(err)
-			}
+			pce.remove(t)
 			wantPath(t, l.Send(lab.BothFamilies(200)), lab.Plain)
 			lab.Eventually(t, func() error { return sameState(empty, kernelState(l.Headend)) })
 			lab.Eventually(t, func() error {
@@ -162,6 +167,17 @@ func TestPolicyFromPCE(t *testing.T) {
 				}
 				return nil
 			})
+		})
+		l.Step("creating and deleting under traffic loses nothing", func(t *testing.T) {
+			bystanders := lab.Flows(netip.MustParseAddr("198.19.0.1"), 8)
+			stream := l.Stream(append(lab.BothFamilies(16), bystanders...))
+			for range 4 {
+				pce.initiate(t, aToB(mode, 1, 1))
+				stream.Round()
+				pce.remove(t)
+				stream.Round()
+			}
+			check(t, stream.Stop().Intact())
 		})
 	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP, lab.KernelMPLS, lab.KernelMPLSXDP)
 }
