@@ -50,13 +50,13 @@ func (h *headend) timeApply(changes policy.Changes) time.Duration {
 
 func BenchmarkInstallAgainstIPBatch(b *testing.B) {
 	changes := manyPolicies(10000)
-	var script strings.Builder
+	var nexthops, groups strings.Builder // iproute2 wants a family for the first, and none for groups
 	for i, f := range changes.Set {
 		id := 5*i + 1
 		for j, m := range f.Members {
-			fmt.Fprintf(&script, "nexthop add id %d encap seg6 mode encap segs %s,%s,%s dev %c\n", id+j, m.Segments[0], m.Segments[1], m.Segments[2], "aabb"[j])
+			fmt.Fprintf(&nexthops, "nexthop add id %d encap seg6 mode encap segs %s,%s,%s dev %c\n", id+j, m.Segments[0], m.Segments[1], m.Segments[2], "aabb"[j])
 		}
-		fmt.Fprintf(&script, "nexthop add id %d group %d,1/%d,2/%d,3/%d,4\nroute add %s nhid %[1]d\n", id+4, id, id+1, id+2, id+3, numberedPrefix(i))
+		fmt.Fprintf(&groups, "nexthop add id %d group %d,1/%d,2/%d,3/%d,4\nroute add %s nhid %[1]d\n", id+4, id, id+1, id+2, id+3, numberedPrefix(i))
 	}
 	h := newLargeHeadend(b, dataplane.EncapKernel)
 	own := h.timeApply(changes)
@@ -64,7 +64,8 @@ func BenchmarkInstallAgainstIPBatch(b *testing.B) {
 	b.Run("baseline", func(b *testing.B) {
 		h := newNamespace(b, dataplane.EncapKernel)
 		start := time.Now()
-		h.ip(script.String(), "-6")
+		h.ip(nexthops.String(), "-6")
+		h.ip(groups.String())
 		b.ReportMetric(own.Seconds(), "pccd-s")
 		b.ReportMetric(float64(own)/float64(time.Since(start)), "x-ip-batch")
 	})
