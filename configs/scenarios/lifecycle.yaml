@@ -5,6 +5,7 @@ steps:
       name: gold
       color: 100
       endpoint: fc00:e::1
+      preference: 300
       binding_sid: fc00::b100
       drop_upon_invalid: true
       segment_lists:
