@@ -29,16 +29,6 @@ INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct 
 	return bpf_redirect_neigh(way.ifindex, &gateway, sizeof(gateway), 0);
 }
 
-INLINE void store_ttl(struct __sk_buff *skb, __u32 offset, const struct flow *flow, __u8 ttl)
-{
-	if (flow->family == FAMILY_IPV6) {
-		bpf_skb_store_bytes(skb, offset + __builtin_offsetof(struct ipv6, hop_limit), &ttl, sizeof(ttl), 0);
-	} else if (!bpf_skb_store_bytes(skb, offset + __builtin_offsetof(struct ipv4, ttl), &ttl, sizeof(ttl), 0)) {
-		bpf_l3_csum_replace(skb, offset + __builtin_offsetof(struct ipv4, checksum), bpf_htons(flow->ttl << 8),
-				    bpf_htons(ttl << 8), sizeof(__u16));
-	}
-}
-
 SEC("tc")
 int pccd_egress(struct __sk_buff *skb)
 {

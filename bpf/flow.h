@@ -300,6 +300,16 @@ INLINE int parse_ipv6(const struct packet *packet, void *context, __u32 offset, 
 DEFINE_PARSERS(skb, struct __sk_buff)
 DEFINE_PARSERS(xdp, struct xdp_md)
 
+INLINE void store_ttl(struct __sk_buff *skb, __u32 offset, const struct flow *flow, __u8 ttl)
+{
+	if (flow->family == FAMILY_IPV6) {
+		bpf_skb_store_bytes(skb, offset + __builtin_offsetof(struct ipv6, hop_limit), &ttl, sizeof(ttl), 0);
+	} else if (!bpf_skb_store_bytes(skb, offset + __builtin_offsetof(struct ipv4, ttl), &ttl, sizeof(ttl), 0)) {
+		bpf_l3_csum_replace(skb, offset + __builtin_offsetof(struct ipv4, checksum), bpf_htons(flow->ttl << 8),
+				    bpf_htons(ttl << 8), sizeof(__u16));
+	}
+}
+
 // The packets that an skb stands for on the wire.
 struct load {
 	__u32 packets;

@@ -50,6 +50,11 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 		return TC_CONTINUE;
 	if (group && picked == PICK_DROP)
 		return shoot(EVENT_DROP_UPON_INVALID);
+	// Marked this early, the packet escapes the tunnel's smaller MTU.
+	if (picked == PICK_PLAIN && route.kind == ROUTE_TUNNEL && route.class_mark) {
+		note(EVENT_PLAIN_ROUTED);
+		skb->mark = route.class_mark;
+	}
 
 	struct member *member = member_of(picked);
 

@@ -47,6 +47,23 @@ GLOBAL int push_mpls(struct __sk_buff *skb, __u32 member_ref, const struct flow 
 	return bpf_redirect(frame.link, 0);
 }
 
+// route_again has the kernel route an unencapsulated packet anew, by its mark.
+// An IPv4 packet can be rerouted only from a local source, so one that is being
+// forwarded comes in again through the loopback link, with the TTL given.
+INLINE int route_again(struct __sk_buff *skb, const struct flow *flow, __u8 ttl)
+{
+	const int loopback = 1;
+	__be16 type = ETHER_IPV4;
+
+	if (flow->family != FAMILY_IPV4 || !skb->ingress_ifindex)
+		return BPF_LWT_REROUTE;
+	store_ttl(skb, 0, flow, ttl);
+	if (bpf_skb_change_head(skb, ETHER_LEN, 0) ||
+	    bpf_skb_store_bytes(skb, __builtin_offsetof(struct ether, type), &type, sizeof(type), 0))
+		return discard(EVENT_DROP_PUSH_FAILED);
+	return bpf_redirect(loopback, BPF_F_INGRESS);
+}
+
 // advance_srh makes the next segment the destination (RFC 8986 section 4.13).
 INLINE bool advance_srh(struct __sk_buff *skb)
 {
@@ -102,8 +119,11 @@ int pccd_tunnel(struct __sk_buff *skb)
 			return BPF_LWT_REROUTE;
 		if (!route.class_mark || route.kind != ROUTE_TUNNEL)
 			return BPF_OK;
+		// The mark has brought it back, so its table has no route.
+		if (skb->mark == route.class_mark)
+			return discard(EVENT_DROP_LOOP);
 		skb->mark = route.class_mark;
-		return BPF_LWT_REROUTE;
+		return route_again(skb, &flow, flow.ttl + 1);
 	}
 
 	struct member *member = member_of(picked);
@@ -132,8 +152,10 @@ int pccd_mend(struct __sk_buff *skb)
 
 	skb->mark = 0;
 	bpf_set_hash_invalid(skb);
+	if (!parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow))
+		return discard(EVENT_DROP_PUSH_FAILED);
 	// What we cannot push goes back to the kernel's group, now small enough.
-	if (!member || member->self != picked || member->kind != MEMBER_SRV6 || !parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow))
-		return BPF_LWT_REROUTE;
+	if (!member || member->self != picked || member->kind != MEMBER_SRV6)
+		return route_again(skb, &flow, flow.ttl);
 	return push_srv6(skb, member, &flow);
 }

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -51,6 +53,7 @@ func TestKernelGroups(t *testing.T) {
 
 	r.checkGroupFollowsChoice()
 	r.checkTooBig()
+	r.checkFragmentsOfALongList()
 	r.node.IP("nexthop replace id 10 group 1")
 	r.checkWhatEntersThePolicy()
 
@@ -129,6 +132,21 @@ func (r *rig) checkTooBig() {
 		if !bytes.Equal(whole, flow.UDP(tag)) {
 			r.t.Errorf("the fragments hold %d bytes, which are not the datagram", len(whole))
 		}
+	}
+}
+
+// The mend program cannot push 20 SIDs, so the kernel's nexthop has to.
+func (r *rig) checkFragmentsOfALongList() {
+	r.node.IP("nexthop add id 4 encap seg6 mode encap segs "+strings.Join(sids(20), ",")+" via fd00:a::2 dev to-a",
+		"nexthop replace id 10 group 4", "link set to-a mtu 2000", "link set far-a mtu 2000")
+	r.set(member(4, 1, sids(20)...).inSlot(0, 1, 1))
+	flow := flow4
+	flow.Size, flow.MayFragment = 1500, true
+	r.write(offload{}, flow.Frame(tag))
+	first, second := r.read(), r.read()
+	wantBytes(r.t, "the fragments' data", append(first.Inner[20:], second.Inner[20:]...), flow.UDP(tag))
+	if !slices.Equal(first.Segments(), sids(20)) {
+		r.t.Errorf("a fragment took %q", first.Path())
 	}
 }
 

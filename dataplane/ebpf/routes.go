@@ -162,7 +162,7 @@ func (d *Datapath) countRoute(key objects.BPFRouteKey, route objects.BPFRoute, c
 		entry.routes += int32(change)
 		d.release(entry)
 	}
-	if isKind(route, Group) || isKind(route, GroupBinding) {
+	if isKind(route, Group) || isKind(route, GroupBinding) || route.ClassMark != 0 {
 		d.routes.groups += change
 		if d.routes.restored {
 			d.writeIngressFloor()

@@ -138,6 +138,19 @@ func (r *rig) checkSplitAndClasses() {
 
 	r.set(member(3, 1, "fc00:a::1").inClass(5))
 	wantBytes(r.t, "an empty class 0", r.send(flow4.Frame(tag)).Frame[14:], forwarded(flow4))
+	r.node.IP("rule add fwmark 0x70 table 112", "route add default via 10.0.10.2 table 112", "route add default via fd00:a::2 table 112")
+	r.node.IPWith([]string{"-6"}, "rule add fwmark 0x70 table 112")
+	r.steer(Route{Kind: Tunnel, ClassMark: classMark}, steered...)
+	for _, hooked := range []bool{false, true} {
+		if r.Attach(nil); hooked {
+			r.attach()
+		}
+		for _, flow := range families {
+			got := r.send(flow.Frame(tag))
+			wantBytes(r.t, "an empty class 0, by its mark", got.Frame, slices.Concat(unhex(toA), flow.Frame(tag)[12:14], forwarded(flow)))
+		}
+	}
+	r.steer(Route{Kind: Tunnel}, steered...)
 }
 
 func (r *rig) checkWhatEntersThePolicy() {
