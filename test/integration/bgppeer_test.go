@@ -27,10 +27,15 @@ var goBGPBuild struct {
 	err error
 }
 
-// goBGPProgram is gobgpd or announce, built from the module in test/gobgp. A
-// guest uses what the host built.
+// goBGPProgram is gobgpd or announce, built from the module in test/gobgp
+// unless "make gobgp" has put it in $PCCD_BIN. A guest uses what the host built.
 func goBGPProgram(t *testing.T, name string) string {
 	t.Helper()
+	if dir := os.Getenv("PCCD_BIN"); dir != "" {
+		if path, err := exec.LookPath(filepath.Join(dir, name)); err == nil {
+			return path
+		}
+	}
 	root := lab.Root(t)
 	goBGPBuild.Do(func() {
 		if lab.InGuest() {

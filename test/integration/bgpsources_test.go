@@ -72,7 +72,7 @@ func wantReported(t *testing.T, pce *tailPCE, state pcep.State, lists members) {
 	for _, m := range lists {
 		want = append(want, fmt.Sprintf("ID %d weight %d", m.id, m.weight))
 	}
-	lsp, err := pce.WaitLSP(patiently(t), "equal", func(lsp labpce.LSP) bool { return lsp.LSP.State == state })
+	lsp, err := pce.WaitLSP(patiently(t), "color-100-fc00:e::1-equal", func(lsp labpce.LSP) bool { return lsp.LSP.State == state })
 	if err != nil {
 		t.Fatalf("the PCE was not told that the BGP path is %v: %v", state, err)
 	}
