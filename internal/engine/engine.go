@@ -109,7 +109,7 @@ func (e *Engine) open(openDataplane dataplaneOpener) (err error) {
 	if err = errors.Join(e.loadBindings(), e.loadDrains(), e.applyConfigured(&config.Config{}, e.config)); err != nil {
 		return err
 	}
-	if e.pcc, err = pcc.New(e.config.PCC, pcc.Headend{RIB: e.rib, Post: e.post, Store: e.store, Log: e.log}); err != nil {
+	if e.pcc, err = pcc.New(e.pccConfig(e.config), pcc.Headend{RIB: e.rib, Post: e.post, Store: e.store, Log: e.log}); err != nil {
 		return err
 	}
 	if e.bgp, err = bgp.New(e.config.BGP, bgp.Headend{RIB: e.rib, Post: e.post, Store: e.store, Log: e.log}); err != nil {

@@ -179,3 +179,13 @@ func TestStopRemovesForwardingOnlyIfConfigured(t *testing.T) {
 		}
 	}
 }
+
+func TestAdvertisedDepthIsWhatTheDataplanePushes(t *testing.T) {
+	h := start(t, t.TempDir(), "")
+	for asked, want := range map[int]int{8: 8, 20: 13} {
+		got := h.pccConfig(parse(t, h.stateDir, fmt.Sprintf("pcep: {max_labels: %d, max_sids: %d}", asked, asked)))
+		if got.MaxSIDs != want || got.MaxLabels != asked {
+			t.Errorf("asked for %d: %d SIDs and %d labels", asked, got.MaxSIDs, got.MaxLabels)
+		}
+	}
+}

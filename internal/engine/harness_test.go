@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -50,6 +51,13 @@ func (r *recorder) Apply(changes policy.Changes) (failures []dataplane.Failure) 
 }
 
 func (r *recorder) Reconfigure(dataplane.Config) error { return nil }
+
+func (r *recorder) CheckList(segments []policy.Segment) error {
+	if segments[0].Plane() == policy.SRv6 && len(segments) > 13 {
+		return errors.New("too deep")
+	}
+	return nil
+}
 
 func (r *recorder) Wake() <-chan struct{} { return r.wake }
 

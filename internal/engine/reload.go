@@ -9,7 +9,6 @@ import (
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/liveness"
-	"github.com/pccd/pccd/policy"
 )
 
 // Reload applies what differs from the running configuration, or changes
@@ -55,7 +54,7 @@ func (e *Engine) reconfigureParts(previous, next *config.Config) error {
 		e.setLiveness,
 		func(c *config.Config) error { return e.dataplane.Reconfigure(e.dataplaneConfig(c)) },
 		func(c *config.Config) error { return e.bgp.Reconfigure(c.BGP) },
-		func(c *config.Config) error { return e.pcc.Reconfigure(c.PCC) },
+		func(c *config.Config) error { return e.pcc.Reconfigure(e.pccConfig(c)) },
 	}
 	for i, reconfigure := range parts {
 		err := reconfigure(next)
@@ -85,19 +84,4 @@ func (e *Engine) setLiveness(settings *config.Config) (err error) {
 		err = e.prober.Reconfigure(*settings.Liveness)
 	}
 	return err
-}
-
-func ribOptions(settings *config.Config) policy.Options {
-	options := settings.RIB
-	options.Probe = settings.Liveness != nil && settings.Dataplane.Encap != dataplane.EncapNone
-	return options
-}
-
-func (e *Engine) dataplaneConfig(settings *config.Config) dataplane.Config {
-	result := settings.Dataplane
-	result.HashSeed = e.hashSeed
-	if settings.HashSeed != nil {
-		result.HashSeed = *settings.HashSeed
-	}
-	return result
 }
