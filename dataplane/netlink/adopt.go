@@ -77,7 +77,10 @@ func (k *kernel) claimGroup(j *job, entries []rtnl.Weighted) *group {
 	if len(k.routes.found) == 0 {
 		return new(group)
 	}
-	places := slices.Collect(maps.Keys(j.places))
+	var places []rtnl.Place
+	for _, s := range j.routes {
+		places = append(places, s.place)
+	}
 	for _, sid := range j.next.BindingSIDs {
 		places = append(places, bindingPlace(sid))
 	}

@@ -34,9 +34,9 @@ func (k *kernel) attach() {
 	k.dirty.attachments = false
 	var links []ebpf.Interface
 	for _, index := range slices.Sorted(maps.Keys(k.view.Links)) {
-		link, found := k.view.Links[index], k.foundLinks.has(index)
-		wanted := ebpf.Interface{Index: index, Ingress: k.isIngress(link), Underlay: found || k.underlay[index] > 0}
-		wanted.Egress = found || k.spreading[index] > 0 || wanted.Underlay && k.usesSeg6()
+		link := k.view.Links[index]
+		wanted := ebpf.Interface{Index: index, Ingress: k.isIngress(link), Underlay: k.foundLinks.has(index) || k.underlay[index] > 0}
+		wanted.Egress = k.spreading[index] > 0 || wanted.Underlay && k.usesSeg6()
 		if wanted.Ingress {
 			wanted.Tables = k.tablesOf(link)
 		}
@@ -95,7 +95,7 @@ func (k *kernel) attachmentProblems() (problems []string) {
 	return problems
 }
 
-const noInterfaces = "dataplane.interfaces is empty: lists have no counters, and the kernel silently drops forwarded packets that are too big once in SRv6"
+const noInterfaces = "dataplane.interfaces is empty: lists have no counters, and forwarded IPv4 packets that are too big once in SRv6 are dropped rather than fragmented"
 
 func lacksInterfaces(f features, config *dataplane.Config) bool {
 	return len(config.Interfaces) == 0 && f.inKernel(config, policy.SRv6)

@@ -85,6 +85,7 @@ func (k *kernel) Poll() dataplane.Events {
 	}
 	k.reinstallDirty(policiesPerBatch)
 	k.flush()
+	k.relayTooBig()
 	events := k.events
 	k.events = dataplane.Events{}
 	k.wakeIfBusy()

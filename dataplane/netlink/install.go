@@ -23,9 +23,35 @@ type carried struct {
 	// mtus are the oversize tables that it needs.
 	mtus []int
 
-	// places are those of its steered routes, and uses their kinds.
-	places set[rtnl.Place]
-	uses   counts[use]
+	// routes are those steered into it, and uses counts their kinds. Most
+	// policies have one of each, for which maps would be wasteful.
+	routes []*steered
+	uses   []countedUse
+}
+
+type countedUse struct {
+	use
+	routes int
+}
+
+// countUse reports whether a kind of route came or went.
+func (c *carried) countUse(u use, n int) bool {
+	i := slices.IndexFunc(c.uses, func(counted countedUse) bool { return counted.use == u })
+	if i < 0 {
+		c.uses = append(c.uses, countedUse{u, n})
+		return true
+	}
+	if c.uses[i].routes += n; c.uses[i].routes > 0 {
+		return false
+	}
+	c.uses = slices.Delete(c.uses, i, i+1)
+	return true
+}
+
+func (k *kernel) dirtyRoutes(c *carried) {
+	for _, s := range c.routes {
+		k.dirty.places.add(s.place)
+	}
 }
 
 type namedGroup struct {
@@ -166,8 +192,8 @@ func (j *job) variants(p *plan) (all []variant) {
 			all = append(all, side)
 		}
 	}
-	for u := range j.uses {
-		need(u)
+	for _, u := range j.uses {
+		need(u.use)
 	}
 	if len(j.uses) == 0 {
 		need(use{table: mainTable, family: rtnl.Family(j.Policy.Endpoint)})
@@ -252,9 +278,7 @@ func (k *kernel) record(j *job) {
 		}
 	}
 	if moved {
-		for place := range c.places {
-			k.dirty.places.add(place)
-		}
+		k.dirtyRoutes(c)
 	}
 	k.rebind(c, j.next.BindingSIDs)
 	k.setOversize(c, j.plan)
@@ -283,9 +307,7 @@ func (k *kernel) dropUnusedFirsts(j *job) {
 
 // uninstall takes a policy out of use. Its groups go once its routes have.
 func (k *kernel) uninstall(c *carried) {
-	for place := range c.places {
-		k.dirty.places.add(place)
-	}
+	k.dirtyRoutes(c)
 	for _, g := range c.groups {
 		k.nexthops.retire(g.group)
 	}
@@ -294,12 +316,12 @@ func (k *kernel) uninstall(c *carried) {
 	k.shares.Delete(c.Policy)
 	delete(k.dirty.policies, c)
 	j := &job{carried: c, next: c.Forwarding}
-	*c = carried{Forwarding: policy.Forwarding{Policy: c.Policy}, places: c.places, uses: c.uses}
+	*c = carried{Forwarding: policy.Forwarding{Policy: c.Policy}, routes: c.routes, uses: c.uses}
 	k.dropUnusedFirsts(j)
 }
 
 func (k *kernel) forgetPolicyIfUnused(c *carried) {
-	if !c.installed && len(c.places) == 0 {
+	if !c.installed && len(c.routes) == 0 {
 		delete(k.policies, c.Policy)
 	}
 }

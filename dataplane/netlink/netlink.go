@@ -21,6 +21,7 @@ import (
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/toobig"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -60,6 +61,7 @@ type kernel struct {
 	conn     *rtnl.Conn
 	programs *ebpf.Datapath
 	watcher  *watcher
+	relay    *toobig.Relay
 
 	// mu lets NextHops read these; the RIB's goroutine takes it only to write.
 	mu     sync.RWMutex
@@ -130,7 +132,7 @@ func Open(config dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane,
 		dirty:    dirty{firsts: set[*first]{}, neighbours: set[rtnl.Adjacency]{}, policies: set[*carried]{}, places: set[rtnl.Place]{}},
 		repair:   newRepair(),
 		problems: map[string]string{},
-		counters: map[string]uint64{countRepairs: 0, countOverruns: 0, countRefusals: 0},
+		counters: map[string]uint64{countRepairs: 0, countOverruns: 0, countRefusals: 0, countRelayed: 0},
 	}
 	if err := k.start(config); err != nil {
 		k.release()
@@ -214,6 +216,7 @@ func (k *kernel) configure(config dataplane.Config) {
 		k.reshelter(peer)
 	}
 	k.applySettings()
+	k.startRelay()
 	k.dirtyFirsts()
 	k.dirty.attachments, k.dirty.rules = true, true
 }
@@ -233,6 +236,9 @@ func (k *kernel) Close(remove bool) (err error) {
 func (k *kernel) release() {
 	if k.watcher != nil {
 		k.watcher.stop()
+	}
+	if k.relay != nil {
+		k.relay.Close()
 	}
 	if k.programs != nil {
 		k.programs.Close()

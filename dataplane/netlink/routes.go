@@ -160,8 +160,9 @@ func isShelter(r rtnl.Route) bool { return r.Type != 0 && r.Nexthop == 0 && !r.I
 func isSupport(r rtnl.Route) bool { return isShelter(r) || isSideTable(r.Table) }
 
 func (k *kernel) writeRoutes(routes []rtnl.Route) {
-	var requests []rtnl.Request
-	var written, superseded []rtnl.Route
+	// Those that are written take the place of all, to save a copy.
+	requests, written := make([]rtnl.Request, 0, len(routes)), routes[:0]
+	var superseded []rtnl.Route
 	for _, route := range routes {
 		if k.routes.failed[ownerOf(route.Place)] != nil {
 			continue // what it relies on is missing
@@ -237,8 +238,7 @@ func (k *kernel) failRoute(place rtnl.Place, err error) {
 }
 
 func (k *kernel) writeEntries(entries []placedEntry) {
-	var batch []ebpf.Route
-	var batched []placedEntry
+	batch, batched := make([]ebpf.Route, 0, len(entries)), make([]placedEntry, 0, len(entries))
 	record := func(e placedEntry, err error) {
 		if err != nil {
 			k.failRoute(e.Place, err)

@@ -14,6 +14,7 @@ import (
 const (
 	countRepairs  = "repairs"
 	countOverruns = "netlink_overruns"
+	countRelayed  = "icmp_relayed"
 	countRefusals = "install_failures"
 )
 

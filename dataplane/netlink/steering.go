@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/gaissmai/bart"
 	"golang.org/x/sys/unix"
@@ -18,7 +19,9 @@ type steered struct {
 	// place is where it sits, unless err says why it has none.
 	place rtnl.Place
 	err   error
+	// owner has it at index among its routes.
 	owner *carried
+	index int
 }
 
 // steering holds the RIB's routes, by destination and by place.
@@ -144,23 +147,23 @@ func (k *kernel) displace(s *steered) {
 
 func (k *kernel) own(s *steered) {
 	c := k.policy(s.Policy)
-	if c.places == nil {
-		c.places, c.uses = set[rtnl.Place]{}, counts[use]{}
-	}
-	s.owner = c
-	c.places.add(s.place)
+	s.owner, s.index = c, len(c.routes)
+	c.routes = append(c.routes, s)
 	k.countUse(s, 1)
 }
 
 func (k *kernel) disown(s *steered) {
-	delete(s.owner.places, s.place)
+	routes, last := s.owner.routes, len(s.owner.routes)-1
+	routes[s.index] = routes[last]
+	routes[s.index].index = s.index
+	s.owner.routes = slices.Delete(routes, last, last+1)
 	k.countUse(s, -1)
 	k.forgetPolicyIfUnused(s.owner)
 	s.owner = nil
 }
 
 func (k *kernel) countUse(s *steered, n int) {
-	if s.owner.uses.add(useAt(s.place), n) && s.owner.installed {
+	if s.owner.countUse(useAt(s.place), n) && s.owner.installed {
 		k.dirty.policies.add(s.owner)
 	}
 	k.dirty.places.add(s.place)

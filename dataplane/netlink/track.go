@@ -73,7 +73,7 @@ func (k *kernel) forgetIfUnused(f *first) {
 	delete(k.firsts, f.segment)
 	k.mu.Unlock()
 	delete(k.dirty.firsts, f)
-	k.setResolution(f, resolution{})
+	_ = k.setResolution(f, resolution{}) // with no hops it only frees room
 	if f.segment.Plane() == policy.SRv6 {
 		k.reshelter(f.segment.SID())
 	}

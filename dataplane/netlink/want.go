@@ -181,9 +181,9 @@ func (k *kernel) wantShelter(place rtnl.Place) rtnl.Route {
 	if addr := place.Prefix.Addr(); addr.Is6() {
 		f = k.firsts[policy.SID(addr)]
 	}
-	reachable := f != nil && f.err == nil
+	degraded := f != nil && f.err == nil && f.degraded && place.Table == mainTable
 	route, err := k.ownRoute(place)
-	if err != nil || !k.isCaptured(place) && !(reachable && f.degraded && place.Table == mainTable) {
+	if err != nil || !k.isCaptured(place) && !degraded {
 		return rtnl.Route{}
 	}
 	if place.Table != mainTable {
@@ -192,7 +192,7 @@ func (k *kernel) wantShelter(place rtnl.Place) rtnl.Route {
 	}
 	plain := k.plainRoute(place)
 	route.Type, route.MTU, route.Source, route.Hops = plain.Type, plain.MTU, plain.Source, plain.Hops
-	if reachable && f.degraded {
+	if degraded {
 		route.Type, route.Hops = unix.RTN_UNICAST, writable(f.hops, place)
 	}
 	return route
