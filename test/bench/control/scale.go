@@ -72,7 +72,12 @@ func memoryWhenFull(b *bench) {
 
 func idle(b *bench) {
 	const settle, watch = 5 * time.Second, 10 * time.Second
-	d := lab.New(b).StartDaemon(lab.Mode{Name: "auto", Encap: "auto"}, "")
+	// A link without addresses has no neighbours, whose ageing would rightly wake pccd.
+	node := lab.NewNode(b)
+	node.IP("link add to-source type veth peer name source", "link set to-source addrgenmode none", "link set source addrgenmode none",
+		"link set to-source up", "link set source up")
+	d := node.NewDaemon(lab.Mode{Name: "auto", Encap: "auto"}, "")
+	d.Start()
 	time.Sleep(settle)
 	before := wakeups(d.PID())
 	time.Sleep(watch)
