@@ -28,9 +28,9 @@ func fourLists(i, version int) []labpce.SegmentList {
 	return lists
 }
 
-// prefix is what is steered into policy i.
+// prefix is what is steered into policy i. It lies within the tail's /48.
 func prefix(i int) netip.Prefix {
-	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0x20, 0x01, 0x0d, 0xb8, 1, byte(i >> 16), byte(i >> 8), byte(i)}), 64)
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0x20, 0x01, 0x0d, 0xb8, 0, 0xe, 1, byte(i >> 16), byte(i >> 8), byte(i)}), 80)
 }
 
 // headend is pccd in a lab of its own, synchronised with a PCE, with one prefix to steer for each policy to come.

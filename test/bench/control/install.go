@@ -27,8 +27,10 @@ func installAgainstIPBatch(b *bench) {
 
 	node, file := lab.New(b).Headend, filepath.Join(lab.TempDir(b), "batch")
 	b.check(os.WriteFile(file, []byte(script), 0o600))
+	ip := exec.Command("ip", "-6", "-batch", file)
+	ip.Stderr = os.Stderr
 	start := time.Now()
-	b.check(node.Try(exec.Command("ip", "-6", "-batch", file).Run))
+	b.check(node.Try(ip.Run))
 	baseline := time.Since(start)
 	ratioRow(fmt.Sprintf("10,000 policies of 4 lists installed and reported, Linux %s guest", os.Getenv("PCCD_GUEST")), own.wall, "`ip -batch`", baseline, 2)
 	b.Logf("%d kernel objects; pccd used %s of CPU", objects, short(own.cpu))
@@ -38,7 +40,7 @@ func runInGuest(b *bench) {
 	self, err := os.Executable()
 	b.check(err)
 	lab.Binary(b, "pccd")
-	options, args := []string{"-m", "4G"}, []string{self, "-only", b.name, "-heading=false"}
+	options, args := []string{"-m", "4G"}, []string{self, "-only", b.name, "-rows-only"}
 	if b.profiles != "" {
 		dir, err := filepath.Abs(b.profiles)
 		b.check(err)

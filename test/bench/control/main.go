@@ -34,7 +34,7 @@ func main() {
 	}
 	only := flag.String("only", strings.Join(names, ","), "the `benchmarks` to run")
 	profiles := flag.String("profile", "", "record pccd with perf into this `directory`, which slows it")
-	heading := flag.Bool("heading", true, "print the table's heading")
+	rowsOnly := flag.Bool("rows-only", false, "print only measured rows, for another run's table")
 	flag.Parse()
 	chosen := strings.Split(*only, ",")
 	for _, name := range chosen {
@@ -46,7 +46,7 @@ func main() {
 
 	interrupts := make(chan os.Signal, 1)
 	signal.Notify(interrupts, os.Interrupt, syscall.SIGTERM)
-	if *heading {
+	if !*rowsOnly {
 		fmt.Println("| Work | pccd | Baseline | Ratio | Target | |\n|---|---|---|---|---|---|")
 	}
 	status := 0
@@ -62,8 +62,10 @@ func main() {
 			os.Exit(1)
 		}
 		if b.Failed() {
-			fmt.Printf("| %s | | | | | FAILED |\n", bm.name)
 			status = 1
+		}
+		if b.Failed() && !*rowsOnly {
+			fmt.Printf("| %s | | | | | FAILED |\n", bm.name)
 		}
 	}
 	os.Exit(status)

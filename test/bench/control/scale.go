@@ -71,7 +71,8 @@ func memoryWhenFull(b *bench) {
 }
 
 func idle(b *bench) {
-	const settle, watch = 5 * time.Second, 10 * time.Second
+	// Settling outlasts the timer that the first connection to the control socket leaves behind.
+	const settle, watch = 15 * time.Second, 10 * time.Second
 	// A link without addresses has no neighbours, whose ageing would rightly wake pccd.
 	node := lab.NewNode(b)
 	node.IP("link add to-source type veth peer name source", "link set to-source addrgenmode none", "link set source addrgenmode none",
