@@ -19,10 +19,12 @@ type answer struct {
 	errorCode pcep.LSPErrorCode
 	// isNews is set when the report is counted in the session's behind.
 	isNews bool
-	// canUndo lets a failed install bring back previous, which has no Path if
-	// the request created the LSP.
+	// canUndo lets a failed install bring back previous, which is nil if the
+	// request created the LSP.
 	canUndo  bool
-	previous wire.Version
+	previous *wire.Version
+	// replaces is an LSP of the same name, which goes once the new one is installed.
+	replaces *lsp
 }
 
 func (c *Client) answer(s *session, e *pcep.Entry, l *lsp) *answer {

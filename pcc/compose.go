@@ -1,6 +1,7 @@
 package pcc
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 
@@ -126,11 +127,17 @@ func (s *session) encode(b []byte, m pcep.Message) []byte {
 
 func (c *Client) versionFor(s *session) uint64 { return c.database.Version - s.behind }
 
-// report completes r for a settled LSP and sends it, if the PCE knows its setup type.
+// report completes r for a settled LSP and sends it. To a PCE that does not know
+// its setup type there is no such LSP, or no longer.
 func (c *Client) report(s *session, l *lsp, r *wire.Report) {
 	if !s.terms.Carries(l.path, &l.extras) {
+		if l.told&s.peer.bit != 0 && r.Flags&pcep.LSPSync == 0 {
+			s.out = s.encode(s.out, s.terms.Absent(r.SRPID, l.id, c.versionFor(s)))
+		}
+		l.told &^= s.peer.bit
 		return
 	}
+	l.told |= s.peer.bit
 	r.ID, r.Name, r.Extras, r.Version = l.id, l.name, &l.extras, c.versionFor(s)
 	if l.initiated {
 		r.Flags |= pcep.LSPCreated
@@ -168,10 +175,12 @@ func (c *Client) sendWhenDurable() {
 	for _, p := range c.peers {
 		if s := p.session; s != nil && (len(s.out) > 0 || s.ending != nil) {
 			if len(s.out) > 0 {
-				s.conn.Hold(s.out)
+				s.conn.Hold(bytes.Clone(s.out))
 			}
 			parcels = append(parcels, parcel{s.conn, len(s.out) > 0, s.ending})
-			s.out, s.ending = nil, nil
+			if s.out, s.ending = s.out[:0], nil; cap(s.out) > link.Window {
+				s.out = nil
+			}
 		}
 	}
 	if len(parcels) == 0 {

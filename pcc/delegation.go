@@ -55,26 +55,29 @@ func (c *Client) assign(l *lsp) {
 			holder = successor
 		}
 	}
-	controls := func(p *peer) bool {
-		return p.isUp() && p.session.terms.Has(pcep.StatefulUpdate) && p.session.terms.Carries(l.path, &l.extras)
-	}
 	switch {
 	case !l.initiated && !l.base.Delegate:
 		c.setHolder(l, nil, false)
 	case l.delegated && holder.redelegation != nil:
 		c.setHolder(l, holder, true)
-	case l.initiated && holder != nil && controls(holder):
+	case l.initiated && holder != nil && holder.canControl(l):
 		c.setHolder(l, holder, true)
 	case l.initiated:
 		c.release(l, holder)
 	default:
-		if best := c.bestPeer(func(p *peer) bool { return controls(p) && l.declined&p.bit == 0 }); best != nil {
+		if best := c.bestPeer(func(p *peer) bool { return p.canControl(l) && l.declined&p.bit == 0 }); best != nil {
 			c.setHolder(l, best, true)
 		} else {
 			c.release(l, holder)
 		}
 	}
 	c.assignRequest(l)
+}
+
+// canControl is true of a PCE that could update an LSP, or at least delete it.
+func (p *peer) canControl(l *lsp) bool {
+	return p.isUp() && p.session.terms.Has(pcep.StatefulUpdate|flagIf(l.initiated, pcep.StatefulInitiate)) &&
+		p.session.terms.Carries(l.path, &l.extras)
 }
 
 func (c *Client) bestPeer(eligible func(*peer) bool) (best *peer) {
@@ -92,7 +95,7 @@ func (c *Client) setHolder(l *lsp, p *peer, delegated bool) {
 	}
 	if l.holder != p || l.delegated != delegated {
 		l.count(-1)
-		l.holder, l.delegated = p, delegated
+		l.holder, l.delegated, l.setIn = p, delegated, 0
 		l.count(+1)
 		c.touch(l)
 	}

@@ -209,6 +209,10 @@ func TestAnOrphansNameMayGoToAnotherPolicy(t *testing.T) {
 		p, successor := r.session(fullOpen), mplsLSP(2, "gold", 200)
 		p.createGold()
 		p.exchange(gold.handBack(2), gold.report(2, flagC|flagA|isActive, used(viaA)))
+		r.do(func() { r.network.refused[policy.Label(16003)] = true })
+		p.exchange(successor.create(9, ero(viaC)), refusal(9, 24, 3))
+		r.expectForwarding(goldForwards)
+		successor.id++
 		p.exchange(successor.create(3, ero(viaB)), gold.gone(flagC), successor.report(3, created|isActive, used(viaB)))
 		r.expectForwarding("200: 100%[16002 16009]")
 	})
@@ -247,4 +251,41 @@ func TestManyOrphansExpireInParts(t *testing.T) {
 		r.pass(time.Minute)
 		r.expectForwarding("")
 	})
+}
+
+func TestAnEmptyFirstUpdateOnlyAcknowledgesTheDelegation(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		silver := mplsLSP(2, "silver", 200)
+		r.takeStatic().exchange(silver.create(2, ero(viaB)), silver.report(2, created|isActive, used(viaB)))
+		r.restart()
+		p := r.open(0, fullOpen)
+		p.take()
+		p.exchange(static.update(1, ero()), static.report(1, theirs, used(viaA)))
+		p.exchange(silver.update(2, ero()), silver.report(2, created|isActive, used(viaB)))
+		p.exchange(silver.update(3, ero()), silver.report(3, created, ero()))
+	}, withPaths(delegatedPath()))
+}
+
+func TestAPCEWithoutTheUFlagKeepsWhatItCreates(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		p := r.session(openWith(stateful(4), bothPlanes, srPolicies))
+		p.createGold()
+		r.pass(time.Hour)
+		p.exchange(gold.delete(2), gold.deleted(2))
+	})
+}
+
+func TestAnLSPThatMovesToAnUnknownDataPlaneIsReportedGone(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		p, path := r.open(0, openWith(stateful(5), mplsOnly, srPolicies)), configuredPath(100, "static")
+		p.take()
+		sid, _ := policy.ParseSegment(sidA)
+		path.Lists = []policy.List{{Segments: stack(16001)}, {Weight: 1, Segments: []policy.Segment{sid}}}
+		r.put(path)
+		p.expect(pcRpt(srp(0, mpls), lspObject(1, flagR, tlv(18, zeros(16))), ero()))
+		r.setReachable(sid, false)
+		p.expect()
+		r.put(configuredPath(100, "static"))
+		p.expect(static.report(0, ours, used(viaC)))
+	}, withPaths(configuredPath(100, "static")))
 }

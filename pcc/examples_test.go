@@ -191,3 +191,18 @@ func TestVectorsFromAnotherEncoder(t *testing.T) {
 			attrib(active, 1, weight(1)), rro(first), attrib(active, 2, weight(1)), rro(second)))
 	})
 }
+
+func TestANewBestPathInBGPInheritsTheName(t *testing.T) {
+	list := policy.List{Weight: 1, Segments: stack(16001, 16009)}
+	inBubble(t, func(t *testing.T, r *rig) {
+		p := r.open(0, fullOpen)
+		p.take()
+		r.do(func() {
+			if err := r.rib.Put(bgpPath(1, "198.51.100.1", 1, 100, list)); err != nil {
+				t.Error(err)
+			}
+			r.rib.Delete(r.configured[0].Ref)
+		})
+		p.expect(bgpLSP(1, 1, pceAddress, 1, 100).gone(0), bgpLSP(2, 1, "198.51.100.1", 1, 100).report(0, ours, used(viaA)))
+	}, withPaths(bgpPath(1, pceAddress, 1, 100, list)))
+}

@@ -135,11 +135,12 @@ func (p *fuzzPlay) request() string {
 	}[p.next(8)]
 	return []string{
 		pcInitiate(l.creation(n, tlvs, paths)), pcInitiate(l.creation(n, tlvs, paths), srv6LSP(0, "v6", n).creation(n+1, tlvs, ero(sids(sidA)))),
-		l.updateWith(n, tlvs, paths), l.updateWith(n, tlvs, paths), l.delete(n), subject{}.delete(n), l.adopt(n), l.handBack(n),
+		l.updateWith(n, tlvs, paths), l.updateWith(n, tlvs, paths), srv6LSP(l.id, "", n).update(n, ero(sids(sidB))),
+		l.delete(n), subject{}.delete(n), l.adopt(n), l.handBack(n),
 		trigger(n, n-1), pcRep(rp(n), paths), pcRep(rp(n), object(3, 0x10, u32(0))), message(5, bareRP(n), notify(1+n&1, 1+n>>1&1)),
 		message(6, bareRP(n), errorObject(4, 1)),
 		pcInitiate(srp(n, mpls), lspObject(0, flagA, name(l.name)), endPoints(head4, tail4), paths, object(34, 0x10, u32(9), tlv(1, u32(n)))),
-	}[p.next(14)]
+	}[p.next(15)]
 }
 
 // damage changes a byte now and then, but not the length, so that the stream
@@ -160,7 +161,7 @@ func (p *fuzzPlay) connected(pce int) *fakePCE {
 		if s.stale != nil { // RFC 8231 section 5.6: half a synchronisation is none
 			*s = shadowPCE{}
 		}
-		capabilities := cat(stateful(0x0f), bothPlanes, srPolicies, []string{multipathCap(0, 0x1d), ""}[pce])
+		capabilities := cat(stateful(0x0f), srPolicies, []string{bothPlanes + multipathCap(0, 0x1d), mplsOnly}[pce])
 		if s.version != 0 {
 			capabilities += dbVersion(s.version)
 		}

@@ -18,10 +18,9 @@ type inbound struct {
 	end       error
 	endsBatch bool
 
-	// served counts the entries that are done, and cursor is how far the next
-	// has come if it concerns every LSP.
-	served int
-	cursor uint32
+	// served counts the entries that are done, and progress is that of the next.
+	served   int
+	progress progress
 	// veto is a fault that refuses all the entries.
 	vetted bool
 	veto   error
@@ -71,7 +70,7 @@ func (c *Client) serveEntry(s *session, in *inbound) bool {
 	switch {
 	case err != nil:
 	case in.message.Type == pcep.MsgInitiate:
-		err = c.onInitiate(s, e, &in.cursor)
+		err = c.onInitiate(s, e, &in.progress)
 	case in.message.Type == pcep.MsgUpdate:
 		err = c.onUpdate(s, e)
 	default:
@@ -83,7 +82,7 @@ func (c *Client) serveEntry(s *session, in *inbound) bool {
 	if err != nil {
 		c.refuse(s, e, err)
 	}
-	in.served, in.cursor = in.served+1, 0
+	in.served, in.progress = in.served+1, progress{}
 	return true
 }
 

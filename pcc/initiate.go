@@ -9,14 +9,14 @@ import (
 )
 
 // onInitiate serves one request of a PCInitiate (RFC 8281 section 5).
-func (c *Client) onInitiate(s *session, e *pcep.Entry, cursor *uint32) error {
+func (c *Client) onInitiate(s *session, e *pcep.Entry, progress *progress) error {
 	switch {
 	case !s.terms.Has(pcep.StatefulInitiate):
 		return pcep.ErrUnknownMessage.Errorf("PCInitiate needs the I flag in both Opens")
 	case e.Err != nil:
 		return e.Err
 	case e.SRP.Flags&pcep.SRPRemove != 0 && e.LSP.ID == 0:
-		return c.deleteAll(s, e, cursor)
+		return c.deleteAll(s, e, progress)
 	case e.SRP.Flags&pcep.SRPRemove != 0:
 		return c.deleteOne(s, e)
 	case e.LSP.ID == 0:
@@ -64,19 +64,29 @@ func (c *Client) deleteOne(s *session, e *pcep.Entry) error {
 	return nil
 }
 
-func (c *Client) deleteAll(s *session, e *pcep.Entry, cursor *uint32) error {
+// progress is how far a request that concerns every LSP has come.
+type progress struct {
+	cursor uint32
+	found  bool
+}
+
+func (c *Client) deleteAll(s *session, e *pcep.Entry, progress *progress) error {
 	for range reviewsPerVisit {
-		l := c.lsps.from(*cursor)
-		if l == nil {
+		l := c.lsps.from(progress.cursor)
+		if l == nil && progress.found {
 			return nil
+		}
+		if l == nil {
+			return pcep.ErrUnknownPLSPID.Errorf("PLSP-ID 0 names no LSP, as this PCE holds none that a PCE created")
 		}
 		if l.initiated && l.isHeldBy(s.peer) {
 			if c.isBusy(l) {
 				break
 			}
 			c.delete(s, e, l)
+			progress.found = true
 		}
-		*cursor = l.id + 1
+		progress.cursor = l.id + 1
 	}
 	return errLater
 }
@@ -98,8 +108,8 @@ func (c *Client) adopt(s *session, e *pcep.Entry) error {
 		return errNotDelegated(l)
 	case !l.initiated:
 		return errNotInitiated(l)
-	case !s.terms.Has(pcep.StatefulUpdate) || !s.terms.Carries(l.path, &l.extras):
-		return pcep.ErrNotDelegated.Errorf("the Opens lack the U flag or the LSP's setup type")
+	case !s.peer.canControl(l):
+		return pcep.ErrNotDelegated.Errorf("the LSP's setup type is not in both Opens")
 	}
 	c.setHolder(l, s.peer, true)
 	c.answer(s, e, l)
@@ -133,14 +143,13 @@ func (c *Client) create(s *session, e *pcep.Entry) error {
 		return fmt.Errorf("%w: %w", pcep.ErrInitiateLimit, err)
 	}
 	if namesake != nil {
-		c.remove(namesake)
-		c.answer(s, e, namesake).srpID = 0 // unasked, yet ahead of the new holder of its name
+		c.touch(namesake) // no request may change it meanwhile
 	}
-	l := &lsp{id: id, name: wanted.Name, initiated: true, path: wanted.Path, base: wanted.Path, setIn: s.serial}
+	l := &lsp{id: id, name: wanted.Name, initiated: true, path: wanted.Path, base: wanted.Path, extras: wanted.Extras}
 	c.add(l)
-	c.lsps.setExtras(l, wanted.Extras)
 	c.setHolder(l, s.peer, true)
-	c.answer(s, e, l).canUndo = true
+	a := c.answer(s, e, l)
+	l.setIn, a.canUndo, a.replaces = s.serial, true, namesake
 	s.peer.raise(l, wanted.Alarm)
 	c.logLSP("lsp.created", l, "a PCE created an LSP")
 	return nil
@@ -159,6 +168,7 @@ func (c *Client) takeOver(s *session, e *pcep.Entry, l *lsp, wanted wire.Version
 		return err
 	}
 	c.setHolder(l, s.peer, true)
+	l.setIn = s.serial
 	return nil
 }
 

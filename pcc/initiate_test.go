@@ -90,6 +90,7 @@ func TestDeletingPLSPIDZeroRemovesOnlyThatPCEsLSPs(t *testing.T) {
 		}
 		p.take()
 		p.exchange(subject{}.delete(5000), want...)
+		p.exchange(subject{}.delete(5001), refusal(5001, 19, 3))
 		r.expectForwarding("1: 100%[16002 16009]")
 	}, withSecondPCE)
 }

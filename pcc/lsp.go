@@ -31,9 +31,10 @@ type lsp struct {
 	// Sessions by serial number: the one that last set the LSP's path, and the
 	// one that last answered a request for it.
 	setIn, computedIn uint32
-	// Sets of peers: those with a report of it to be made, and those that in
-	// their present session handed it back or would not compute it.
-	queued, declined, unhelpful peerSet
+	// Sets of peers: those that may know of it, those with a report of it to be
+	// made, and those that in their present session handed it back or would not
+	// compute it.
+	told, queued, declined, unhelpful peerSet
 
 	request *request
 	// answer is the one that awaits this LSP's being settled.
@@ -97,33 +98,45 @@ func (t *table) add(l *lsp) {
 	if missing := int(l.id) + 1 - len(t.byID); missing > 0 {
 		t.byID = append(t.byID, make([]*lsp, missing)...)
 	}
-	t.byID[l.id], t.byRef[l.path.Ref], t.byName[l.name] = l, l, l
-	if l.initiated {
+	t.byID[l.id], t.byRef[l.path.Ref] = l, l
+	if t.index(l); l.initiated {
 		t.initiated++
 	}
+}
+
+// index enters the keys that an LSP may take over from one that it replaces.
+func (t *table) index(l *lsp) {
+	t.byName[l.name] = l
+	t.setExtras(l, l.extras)
 }
 
 func (t *table) remove(l *lsp) {
 	t.byID[l.id] = nil
 	delete(t.byRef, l.path.Ref)
-	delete(t.byName, l.name)
-	delete(t.byGroup, l.extras.Group())
+	if t.byName[l.name] == l {
+		delete(t.byName, l.name)
+	}
+	t.leaveGroup(l)
 	if l.initiated {
 		t.initiated--
 	}
 }
 
-func (t *table) setExtras(l *lsp, extras wire.Extras) {
+func (t *table) leaveGroup(l *lsp) {
 	if group := l.extras.Group(); t.byGroup[group] == l {
 		delete(t.byGroup, group)
 	}
+}
+
+func (t *table) setExtras(l *lsp, extras wire.Extras) {
+	t.leaveGroup(l)
 	if l.extras = extras; extras.Group() != (wire.Group{}) {
 		t.byGroup[extras.Group()] = l
 	}
 }
 
 // nameFor gives a path of another source its symbolic name, which it then keeps.
-func (t *table) nameFor(path *policy.CandidatePath, id uint32) string {
+func (c *Client) nameFor(path *policy.CandidatePath, id uint32) string {
 	const longest = 240 // leaves room for a suffix within the advised 255 bytes
 	own := path.Name
 	if own == "" {
@@ -131,7 +144,10 @@ func (t *table) nameFor(path *policy.CandidatePath, id uint32) string {
 	}
 	name := wire.Printable(cmp.Or(path.PolicyName, fmt.Sprintf("color-%d-%s", path.Policy.Color, path.Policy.Endpoint)) + "-" + own)
 	name = name[:min(len(name), longest)]
-	for t.byName[name] != nil {
+	if old := c.lsps.byName[name]; old != nil && c.rib.Path(old.path.Ref) == nil {
+		c.remove(old)
+	}
+	for c.lsps.byName[name] != nil {
 		name = fmt.Sprintf("%s~%d", name, id)
 	}
 	return name

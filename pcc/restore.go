@@ -45,7 +45,7 @@ func (c *Client) restoreLSP(id uint32, r *record.LSP, sum uint64, strangers map[
 	if c.lsps.byRef[r.Ref] != nil || c.lsps.byName[r.Name] != nil {
 		return fmt.Errorf("another LSP has its name or candidate path %s", r.Ref.PathID())
 	}
-	l := &lsp{id: id, name: r.Name, initiated: r.Initiated, path: r.Path, baseSum: r.BaseSum, stored: sum}
+	l := &lsp{id: id, name: r.Name, initiated: r.Initiated, path: r.Path, extras: r.Extras, baseSum: r.BaseSum, stored: sum, told: ^peerSet(0)}
 	var err error
 	switch base := c.rib.Path(r.Ref); {
 	case r.Initiated:
@@ -70,7 +70,6 @@ func (c *Client) restoreLSP(id uint32, r *record.LSP, sum uint64, strangers map[
 		l.count(+1)
 	}
 	c.lsps.add(l)
-	c.lsps.setExtras(l, r.Extras)
 	c.touch(l)
 	return nil
 }

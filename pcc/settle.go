@@ -29,7 +29,7 @@ func (c *Client) notice(ref policy.Ref) {
 		}
 		return
 	}
-	c.add(&lsp{id: id, name: c.lsps.nameFor(path, id), path: path})
+	c.add(&lsp{id: id, name: c.nameFor(path, id), path: path})
 }
 
 // settleTouched brings LSPs in line with the RIB. One whose path it changes
@@ -56,7 +56,7 @@ func (c *Client) settle(l *lsp) bool {
 		return true
 	}
 	state, evaluated := c.rib.State(l.path.Ref)
-	if !evaluated || state.Path != current || c.undoIfNotInstalled(l, &state) || c.followBase(l, &state) {
+	if !evaluated || state.Path != current || c.undoIfNotInstalled(l, &state) || c.removeReplaced(l) || c.followBase(l, &state) {
 		return false
 	}
 	l.path = current
@@ -92,16 +92,34 @@ func (c *Client) undoIfNotInstalled(l *lsp, state *policy.PathState) bool {
 	}
 	a.canUndo = false
 	err := pcep.ErrSetupFailed.Errorf("%s", state.Reason)
-	if a.previous.Path == nil {
-		c.remove(l)
+	if a.previous == nil {
+		if c.remove(l); a.replaces != nil && !a.replaces.removed {
+			c.lsps.index(a.replaces)
+		}
 		c.turnToRefusal(a, err)
 		return true
 	}
-	if c.put(l, a.previous) != nil {
+	if c.put(l, *a.previous) != nil {
 		return false // others took the room, so the new version stays, down
 	}
 	a.errorCode = pcep.LSPErrorInternal
 	a.session.peer.noteRefusal(0, a.srpID, err)
+	return true
+}
+
+// removeReplaced ends the LSP whose name a new one has taken, and has that
+// reported first. The new one waits a turn, so the store never holds both.
+func (c *Client) removeReplaced(l *lsp) bool {
+	a := l.answer
+	if a == nil || a.replaces == nil {
+		return false
+	}
+	if old, s := a.replaces, a.session; !old.removed {
+		c.remove(old)
+		old.answer = &answer{session: s, lsp: old}
+		s.answers = slices.Insert(s.answers, slices.Index(s.answers, a), old.answer)
+	}
+	a.replaces, a.canUndo = nil, false
 	return true
 }
 

@@ -171,3 +171,11 @@ func TestAFailedVerificationIsReported(t *testing.T) {
 		p.expect(l.report(0, created|isActive, used(hops)))
 	})
 }
+
+func TestAnOriginatorIsReportedAsItCame(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		l := gold
+		l.srpa = association(0, 6, 1, head4, policyID(100, tail4), pathID(10, 1, "::ffff:192.0.2.9", 1), preference(100))
+		r.session(fullOpen).exchange(l.create(1, ero(viaA)), l.report(1, created|isActive, used(viaA)))
+	})
+}

@@ -32,6 +32,12 @@ func (c *Client) onUpdate(s *session, e *pcep.Entry) error {
 		c.release(l, nil)
 		c.answer(s, e, l)
 		return nil
+	case l.setIn != s.serial && len(l.path.Lists) > 0 && wire.IsEmptyUpdate(e):
+		// So a PCE may acknowledge a delegation (RFC 8231 section 5.7.1), which
+		// must not cost the traffic its path.
+		l.setIn = s.serial
+		c.answer(s, e, l)
+		return nil
 	}
 	wanted, err := c.readUpdate(s, e, l)
 	if err == nil {
@@ -76,7 +82,7 @@ func (c *Client) change(s *session, e *pcep.Entry, l *lsp, wanted wire.Version) 
 		return err
 	}
 	state, _ := c.rib.State(l.path.Ref)
-	previous := wire.Version{Path: l.path, Extras: l.extras}
+	previous := &wire.Version{Path: l.path, Extras: l.extras}
 	if err := c.put(l, wanted); err != nil {
 		return fmt.Errorf("%w: %w", pcep.ErrInitiateLimit, err)
 	}

@@ -105,7 +105,7 @@ func originator(id *pcep.CandidatePathID) netip.Addr {
 	if id.Originator.IsUnspecified() {
 		return netip.Addr{}
 	}
-	return id.Originator.Unmap()
+	return id.Originator
 }
 
 // readIdentity takes the first of: the SR Policy association, Juniper's

@@ -61,7 +61,7 @@ func (t *Terms) multipathFlags(kept *echo) pcep.MultipathFlags {
 // readPaths sets the lists of a version. A lone empty ERO gives none.
 func (t *Terms) readPaths(paths []pcep.Path, v *Version, kept *echo) error {
 	v.Path.Lists, kept.routes = nil, nil
-	if len(paths) == 1 && paths[0].Attrib == nil && len(paths[0].ERO.Hops) == 0 {
+	if isNoPath(paths) {
 		return nil
 	}
 	lists, plain := make([]policy.List, len(paths)), true

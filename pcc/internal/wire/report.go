@@ -32,10 +32,11 @@ type Report struct {
 // AppendReport appends a PCRpt. Its error wraps [pcep.ErrTooLong] if the LSP
 // does not fit one message even without its recorded routes.
 func (t *Terms) AppendReport(b []byte, r *Report) ([]byte, error) {
+	defer t.scratch.reset()
 	path, kept := r.State.Path, r.Extras.echo()
 	setup := t.setupType(path, r.Extras)
 	e := pcep.Entry{
-		SRP: &pcep.SRP{ID: r.SRPID, Flags: r.SRPFlags, TLVs: []pcep.TLV{setup}},
+		SRP: t.scratch.srps.hold(pcep.SRP{ID: r.SRPID, Flags: r.SRPFlags, TLVs: append(t.scratch.tlvs.room(1), setup)}),
 		LSP: t.lspObject(r, setup, &kept),
 	}
 	t.addIdentity(&e, path, r.Extras)
@@ -51,7 +52,7 @@ func (t *Terms) AppendReport(b []byte, r *Report) ([]byte, error) {
 		e.Paths = []pcep.Path{{ERO: &pcep.ERO{}}}
 	}
 	out, err := pcep.NewMessage(pcep.MsgReport, e).AppendBinary(b)
-	if errors.Is(err, pcep.ErrTooLong) && e.Recorded != nil {
+	if errors.Is(err, pcep.ErrTooLong) && len(e.Recorded) > 0 {
 		e.Recorded = nil
 		return pcep.NewMessage(pcep.MsgReport, e).AppendBinary(b)
 	}
@@ -67,8 +68,8 @@ func (t *Terms) Marker(srpID uint32, version uint64) pcep.Message {
 	return t.emptyReport(srp, &pcep.LSP{}, version)
 }
 
-// Absent is the PCRpt that answers the resynchronisation of an unknown LSP
-// (RFC 8232 section 6.2).
+// Absent is the PCRpt that says there is no such LSP, whatever its setup type
+// was (RFC 8232 section 6.2).
 func (t *Terms) Absent(srpID, id uint32, version uint64) pcep.Message {
 	setup := pcep.SetupSRMPLS
 	if !t.mpls {
@@ -124,7 +125,7 @@ func (t *Terms) ends(path *policy.CandidatePath, extras *Extras) (source, destin
 
 func (t *Terms) lspObject(r *Report, setup pcep.SetupType, kept *echo) *pcep.LSP {
 	path := r.State.Path
-	lsp := &pcep.LSP{ID: r.ID, Flags: r.Flags, State: LSPState(&r.State), TLVs: make([]pcep.TLV, 0, 4)}
+	lsp := t.scratch.lsps.hold(pcep.LSP{ID: r.ID, Flags: r.Flags, State: LSPState(&r.State), TLVs: t.scratch.tlvs.room(8)})
 	if !r.Extras.AdminDown && r.Flags&pcep.LSPRemove == 0 {
 		lsp.Flags |= pcep.LSPAdminUp
 	}
@@ -183,14 +184,14 @@ func (t *Terms) addPaths(e *pcep.Entry, state *policy.PathState, setup pcep.Setu
 		}
 		end = first + 1
 	}
-	e.Paths = make([]pcep.Path, 0, end-first)
+	e.Paths, e.Recorded = t.scratch.paths.room(end-first), t.scratch.recorded.room(end-first)
 	ids := map[uint32]bool{}
 	for i := first; i < end; i++ {
-		list, path := &lists[i], pcep.Path{ERO: &pcep.ERO{}}
+		list, path := &lists[i], pcep.Path{ERO: t.scratch.eros.hold(pcep.ERO{})}
 		if len(kept.routes) == len(lists) {
 			path.ERO.Hops = kept.routes[i].Hops
 		} else {
-			path.ERO.Hops = hopsOf(list, setup)
+			path.ERO.Hops = t.scratch.hopsOf(list, setup)
 		}
 		operational := PathState(state, i)
 		if !bare {
@@ -204,7 +205,7 @@ func (t *Terms) addPaths(e *pcep.Entry, state *policy.PathState, setup pcep.Setu
 		e.Paths = append(e.Paths, path)
 		if len(path.ERO.Hops) > 0 && (operational == pcep.StateActive || operational == pcep.StateUp && list.Role == policy.Forward) {
 			e.Recorded = append(e.Recorded, pcep.RecordedPath{
-				Attrib: withWeight(path.Attrib, list, state.Lists[i].Weight), RRO: &pcep.RRO{Hops: path.ERO.Hops},
+				Attrib: withWeight(path.Attrib, list, state.Lists[i].Weight), RRO: t.scratch.rros.hold(pcep.RRO{Hops: path.ERO.Hops}),
 			})
 		}
 	}
@@ -230,7 +231,7 @@ func mainList(state *policy.PathState) int {
 }
 
 func (t *Terms) attribOf(list *policy.List, flags pcep.MultipathFlags) *pcep.PathAttrib {
-	attrib := &pcep.PathAttrib{ID: list.ID}
+	attrib := t.scratch.attribs.hold(pcep.PathAttrib{ID: list.ID, TLVs: t.scratch.tlvs.room(4)})
 	add := func(tlv pcep.TLV) {
 		if needed := flagFor(tlv); flags&needed == needed {
 			attrib.TLVs = append(attrib.TLVs, tlv)

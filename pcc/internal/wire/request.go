@@ -78,6 +78,16 @@ func (t *Terms) ReadUpdate(e *pcep.Entry, current Version, base *policy.Candidat
 	return v, t.readWantedState(e, &v, base, name)
 }
 
+// IsEmptyUpdate reports whether a PCUpd asks for no path and no binding.
+func IsEmptyUpdate(e *pcep.Entry) bool {
+	_, binds := pcep.Find[pcep.Binding](e.LSP.TLVs)
+	return !binds && isNoPath(e.Paths)
+}
+
+func isNoPath(paths []pcep.Path) bool {
+	return len(paths) == 1 && paths[0].Attrib == nil && len(paths[0].ERO.Hops) == 0
+}
+
 func (t *Terms) readSetupType(e *pcep.Entry) (pcep.SetupType, error) {
 	setup, _ := pcep.Find[pcep.SetupType](e.SRP.TLVs)
 	if t.agreed(setup) {

@@ -120,22 +120,22 @@ func routeAsUsed(route *pcep.ERO) *pcep.ERO {
 
 // hopsOf encodes a list. One that the setup type cannot express, as BGP may
 // give, has no hops rather than some.
-func hopsOf(list *policy.List, setup pcep.SetupType) []pcep.Subobject {
+func (s *scratch) hopsOf(list *policy.List, setup pcep.SetupType) []pcep.Subobject {
 	for _, segment := range list.Segments {
 		if list.Fault != "" || !segment.IsValid() || setupTypeOf(segment.Plane()) != setup {
 			return nil
 		}
 	}
-	hops := make([]pcep.Subobject, len(list.Segments))
+	hops := s.hops.take(len(list.Segments))
 	if setup == pcep.SetupSRv6 {
-		sids := make([]pcep.SRv6Hop, len(hops))
+		sids := s.sids.take(len(hops))
 		for i, segment := range list.Segments {
 			sids[i] = *pcep.SIDHop(segment.SID())
 			hops[i] = &sids[i]
 		}
 		return hops
 	}
-	labels := make([]pcep.SRHop, len(hops))
+	labels := s.labels.take(len(hops))
 	for i, segment := range list.Segments {
 		labels[i] = *pcep.LabelHop(segment.Label())
 		hops[i] = &labels[i]

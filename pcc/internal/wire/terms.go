@@ -120,6 +120,8 @@ type Terms struct {
 	multipath              bool
 	// theirMultipath are the flags of the PCE's Open.
 	theirMultipath pcep.MultipathFlags
+
+	scratch scratch
 }
 
 // Negotiate checks a PCE's Open against our offer.
@@ -175,7 +177,7 @@ func (t *Terms) negotiateSetupTypes(tlvs []pcep.TLV) error {
 	return nil
 }
 
-// Has reports whether both sides set a stateful flag.
+// Has reports whether both sides set any of the stateful flags.
 func (t *Terms) Has(flag pcep.StatefulCapability) bool { return t.Stateful&flag != 0 }
 
 // Computes reports whether the PCE takes path requests for SR Policies.
@@ -190,15 +192,17 @@ func (t *Terms) agreed(setup pcep.SetupType) bool {
 	return setup == pcep.SetupSRMPLS && t.mpls || setup == pcep.SetupSRv6 && t.srv6
 }
 
-// setupType goes by what a PCE said, then by the segments. A path without any,
-// such as a composite, goes by its endpoint.
+// setupType goes by what a PCE said, then by the first list that could forward.
+// A path without segments, such as a composite, goes by its endpoint.
 func (t *Terms) setupType(path *policy.CandidatePath, extras *Extras) pcep.SetupType {
 	if extras.Setup != 0 {
 		return extras.Setup
 	}
-	for i := range path.Lists {
-		if segments := path.Lists[i].Segments; len(segments) > 0 {
-			return setupTypeOf(segments[0].Plane())
+	for _, anyList := range []bool{false, true} {
+		for i := range path.Lists {
+			if list := &path.Lists[i]; len(list.Segments) > 0 && (anyList || list.Role == policy.Forward && list.Weight > 0) {
+				return setupTypeOf(list.Segments[0].Plane())
+			}
 		}
 	}
 	switch {
