@@ -180,3 +180,16 @@ func TestPLSPIDsGoRoundAndPassThoseInUse(t *testing.T) {
 		}
 	})
 }
+
+func TestChangesAcrossARestartDoNotCancelOut(t *testing.T) {
+	for first := range uint32(8) {
+		a, b := configuredPath(1, "static"), configuredPath(2, "static")
+		a.Lists[0].Segments, b.Lists[0].Segments = stack(100+first), stack(200)
+		inBubble(t, func(_ *testing.T, r *rig) {
+			r.open(0, versionedOpen(0)).take()
+			r.do(func() { r.network.unreachable = map[policy.Segment]bool{policy.Label(200): true} })
+			r.restart()
+			r.open(0, versionedOpen(1)).expectOffer(2)
+		}, withSyncAvoidance, withPaths(a, b), func(r *rig) { r.network.unreachable[policy.Label(100+first)] = true })
+	}
+}

@@ -1,17 +1,18 @@
 package record
 
 import (
-	"hash/fnv"
+	"crypto/sha256"
+	"encoding/binary"
 	"math"
 
 	"github.com/pccd/pccd/policy"
 )
 
-// Sum is the hash that records and digests use.
+// Sum is the hash that records and digests use. Sums are added together, so it
+// must be one in which the changes of two LSPs do not cancel out, as FNV's do.
 func Sum(b []byte) uint64 {
-	hash := fnv.New64a()
-	hash.Write(b)
-	return hash.Sum64()
+	sum := sha256.Sum256(b)
+	return binary.BigEndian.Uint64(sum[:])
 }
 
 // AppendPath appends all that a path says but its Ref.

@@ -88,7 +88,7 @@ func TestLayoutOfTheDatabase(t *testing.T) {
 	if got, err := ParseDatabase(raw); err != nil || got != want || string(want.Append(nil)) != string(raw) {
 		t.Errorf("decoded as %+v, %v and encoded as %x", got, err, want.Append(nil))
 	}
-	if got := Sum([]byte("a")); got != 0xaf63dc4c8601ec8c { // FNV-1a's own test value
+	if got := Sum([]byte("abc")); got != 0xba7816bf8f01cfea { // from FIPS 180-2
 		t.Errorf("the sum is %#x", got)
 	}
 }
