@@ -177,7 +177,9 @@ func TestMPLSHeaders(t *testing.T) {
 		})
 		l.Step("a lone label is popped", func(t *testing.T) {
 			d.Reload(steered(policyOf(100, only("16001"))))
-			wantPath(t, l.Send(few), "a")
+			wantPath(t, l.Send(few[10:]), "a")
+			// Bare IPv6 cannot be handed to an IPv4 next hop, so it gets its explicit null.
+			wantPath(t, l.Send(few[:10]), "a 2")
 		})
 		l.Step("sixteen labels", func(t *testing.T) {
 			labels, list := []uint32{17001}, []string{"17001"}
