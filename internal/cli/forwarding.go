@@ -117,6 +117,7 @@ func (p *Printer) Trace(trace status.Trace) {
 	}
 	f.addLines("pushes", plain, strings.Split(strings.Join(trace.Headers, "\n"), "\n"))
 	f.add("fits", plain.of(when(trace.MTU > 0, "packets of up to %d bytes", trace.MTU)))
+	f.addLines("problems", red, trace.Problems)
 	p.table("  ", f)
 	if trace.Policy != nil {
 		p.line()

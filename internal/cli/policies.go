@@ -52,6 +52,7 @@ func (p *Printer) Policy(policy status.Policy) {
 	n.note(yellow, when(policy.DryRun, "dataplane.encap is none, so nothing is installed or forwarded"))
 	noteEntrances(&n, &policy)
 	n.note(plain, when(policy.Packets > 0, "traffic: %s", traffic(policy.Count)))
+	n.note(yellow, when(policy.Uncounted, "traffic: kernel mode counts it on dataplane.interfaces, and there are none"))
 	for _, class := range policy.Classes {
 		n.note(plain, fmt.Sprintf("class %d: %s", class.Class, traffic(class.Count)))
 	}

@@ -14,8 +14,8 @@ func (s *snapshot) describe() Policy {
 	state := &s.state
 	counters := s.dataplane.Counters(state.Key)
 	described := Policy{
-		Key: Key(state.Key), Up: state.Up, Reason: state.Reason, Dropping: state.Forwarding.Drop, DryRun: s.dryRun,
-		BindingSIDs: orEmpty(state.Forwarding.BindingSIDs), Steered: s.steered,
+		Key: Key(state.Key), Up: state.Up, Reason: state.Reason, Dropping: state.Forwarding.Drop,
+		BindingSIDs: orEmpty(state.Forwarding.BindingSIDs), Steered: s.steered, DryRun: s.settings.Encap == dataplane.EncapNone,
 	}
 	perFlow := slices.ContainsFunc(state.Forwarding.Members, func(m policy.Member) bool { return m.Class != 0 })
 	for class, count := range counters.Classes {
@@ -32,6 +32,8 @@ func (s *snapshot) describe() Policy {
 		described.CandidatePaths = append(described.CandidatePaths, s.describePath(path, counters))
 		described.CandidatePaths[i].LSP = s.lsps[i]
 	}
+	mayBeKernel := s.settings.Encap == dataplane.EncapKernel || s.settings.Encap == dataplane.EncapAuto
+	described.Uncounted = state.Up && described.Packets == 0 && mayBeKernel && len(s.settings.Interfaces) == 0
 	described.Measure(nil)
 	return described
 }

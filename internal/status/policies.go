@@ -102,7 +102,7 @@ type snapshot struct {
 	// constituents are those of the active path, by colour.
 	constituents map[uint32]policy.PolicyState
 	steered      Steered
-	dryRun       bool
+	settings     *dataplane.Config
 	// work is roughly how many things were copied.
 	work int
 
@@ -118,7 +118,7 @@ func takeSnapshot(view engine.View, key policy.Key) (snapshot, bool) {
 	}
 	s := snapshot{
 		state: state, lsps: make([]*pcc.LSPStatus, len(state.Paths)), steered: steeredInto(view, key),
-		dryRun: view.Config.Dataplane.Encap == dataplane.EncapNone, dataplane: view.Dataplane, prober: view.Prober,
+		settings: &view.Config.Dataplane, dataplane: view.Dataplane, prober: view.Prober,
 	}
 	for i, path := range state.Paths {
 		if lsp, found := view.PCC.LSP(path.Path.Ref); found {

@@ -17,7 +17,9 @@ type Policy struct {
 	// Dropping is set while drop-upon-invalid is in force.
 	Dropping bool `json:"dropping"`
 	// DryRun is set when dataplane.encap is none.
-	DryRun      bool             `json:"dry_run,omitempty"`
+	DryRun bool `json:"dry_run,omitempty"`
+	// Uncounted is set when packets may be passing that no program sees.
+	Uncounted   bool             `json:"uncounted,omitempty"`
 	BindingSIDs []policy.Segment `json:"binding_sids"`
 	Steered     Steered          `json:"steered"`
 	Count

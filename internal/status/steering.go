@@ -85,3 +85,11 @@ func describeRequest(view engine.View, state *policy.SteeringState) Steering {
 	request.Steered, request.Dropping = true, entered.Forwarding.Drop
 	return request
 }
+
+// highestColor is 0 for a route without one.
+func (s *Steering) highestColor() uint32 {
+	if len(s.Colors) == 0 {
+		return 0
+	}
+	return s.Colors[0]
+}

@@ -26,6 +26,9 @@ type Trace struct {
 	// Passed are the requests that cover the destination and do not take the
 	// packet, the most specific first.
 	Passed []Steering `json:"passed"`
+	// Problems are the dataplane's and, when no policy is there to take the
+	// packet, those of the peers that might have sent one.
+	Problems []string `json:"problems"`
 	// Policy is the one entered or, failing that, the first that Passed asks for.
 	Policy *Policy `json:"policy,omitempty"`
 }
@@ -71,11 +74,25 @@ func (r Reader) Trace(ctx context.Context, flow dataplane.Flow) (Trace, error) {
 		trace.Policy = new(entered.describe())
 		trace.List = findList(trace.Policy, fmt.Sprintf("%016x", uint64(verdict.List)))
 	}
-	if trace.Passed, err = r.passed(ctx, flow, trace.Route); err != nil || found {
-		return trace, err
+	return trace, r.explain(ctx, flow, &trace)
+}
+
+// explain adds what lies behind a verdict.
+func (r Reader) explain(ctx context.Context, flow dataplane.Flow, trace *Trace) error {
+	kernel, err := r.Dataplane(ctx)
+	if err != nil {
+		return err
 	}
-	trace.Policy, err = r.firstAskedFor(ctx, trace.Passed)
-	return trace, err
+	trace.Problems = kernel.Problems
+	if trace.Passed, err = r.passed(ctx, flow, trace.Route); err != nil || trace.Policy != nil || len(trace.Passed) == 0 {
+		return err
+	}
+	if trace.Policy, err = r.firstAskedFor(ctx, trace.Passed); err != nil || trace.Policy != nil {
+		return err
+	}
+	problems, err := r.peerProblems(ctx, Key{trace.Passed[0].highestColor(), trace.Passed[0].Endpoint})
+	trace.Problems = append(trace.Problems, problems...)
+	return err
 }
 
 func findList(p *Policy, key string) *TracedList {
