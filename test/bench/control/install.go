@@ -6,7 +6,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -21,19 +20,25 @@ func installAgainstIPBatch(b *bench) {
 	}
 	h := newHeadend(b, lab.KernelSRv6, fullTable, "")
 	own := h.install("install")
-	script, objects := replayScript(b, h.lab.Headend)
+	nexthops, groupsAndRoutes := replayScripts(b, h.lab.Headend)
 	// pccd's objects stay: the kernel would be busy removing them while ip runs.
 	h.Kill()
 
-	node, file := lab.New(b).Headend, filepath.Join(lab.TempDir(b), "batch")
-	b.check(os.WriteFile(file, []byte(script), 0o600))
-	ip := exec.Command("ip", "-6", "-batch", file)
+	// ip wants a family for seg6 nexthops and none for groups, hence two batches.
+	node := lab.New(b).Headend
+	baseline := timeBatch(b, node, nexthops, "-6") + timeBatch(b, node, groupsAndRoutes)
+	ratioRow(fmt.Sprintf("10,000 policies of 4 lists installed and reported, Linux %s guest", os.Getenv("PCCD_GUEST")), own.wall, "`ip -batch`", baseline, 2)
+	b.Logf("%d kernel objects; pccd used %s of CPU", len(nexthops)+len(groupsAndRoutes), short(own.cpu))
+}
+
+func timeBatch(b *bench, node *lab.Node, commands []string, options ...string) time.Duration {
+	file := filepath.Join(lab.TempDir(b), "batch")
+	b.check(os.WriteFile(file, []byte(strings.Join(commands, "\n")+"\n"), 0o600))
+	ip := exec.Command("ip", append(options, "-batch", file)...)
 	ip.Stderr = os.Stderr
 	start := time.Now()
 	b.check(node.Try(ip.Run))
-	baseline := time.Since(start)
-	ratioRow(fmt.Sprintf("10,000 policies of 4 lists installed and reported, Linux %s guest", os.Getenv("PCCD_GUEST")), own.wall, "`ip -batch`", baseline, 2)
-	b.Logf("%d kernel objects; pccd used %s of CPU", objects, short(own.cpu))
+	return time.Since(start)
 }
 
 func runInGuest(b *bench) {
@@ -54,33 +59,36 @@ func runInGuest(b *bench) {
 	b.check(guest.Wait())
 }
 
+// Lines of "ip nexthop show" and "ip -6 route show".
 var (
-	listedSegments = regexp.MustCompile(`segs \d+ \[ (.*?) \]`)
-	routeToGroup   = regexp.MustCompile(`^(\S+) nhid (\d+) .*?(proto \S+ metric \d+)`)
+	seg6Nexthop  = regexp.MustCompile(`(?m)^id (\d+) +encap seg6 mode (\S+) segs \d+ \[ (.*?) \] (.*)$`)
+	nexthopGroup = regexp.MustCompile(`(?m)^id (\d+) group (\d+).*$`)
+	routeToGroup = regexp.MustCompile(`(?m)^(\S+) nhid (\d+) .*?(proto \S+ metric \d+)`)
+	scope        = regexp.MustCompile(` scope \S+`)
 )
 
-// replayScript returns ip commands that make the nexthops, groups and routes that a node holds.
-func replayScript(b *bench, node *lab.Node) (script string, objects int) {
-	var nexthops, groups, routes []string
-	for line := range strings.Lines(node.Run("ip", "nexthop", "show")) {
-		line = listedSegments.ReplaceAllStringFunc(line, func(list string) string {
-			return "segs " + strings.ReplaceAll(listedSegments.FindStringSubmatch(list)[1], " ", ",")
-		})
-		line = "nexthop add " + strings.NewReplacer(" scope link", "", " scope host", "").Replace(line)
-		if strings.Contains(line, " group ") {
-			groups = append(groups, line)
-		} else {
-			nexthops = append(nexthops, line)
+// replayScripts returns ip commands that make a node's seg6 nexthops, their groups and
+// the routes to those. That leaves out the few shared nexthops that run a BPF program.
+func replayScripts(b *bench, node *lab.Node) (nexthops, groupsAndRoutes []string) {
+	dump, made := node.Run("ip", "nexthop", "show"), map[string]bool{}
+	for _, m := range seg6Nexthop.FindAllStringSubmatch(dump, -1) {
+		made[m[1]] = true
+		nexthops = append(nexthops, fmt.Sprintf("nexthop add id %s encap seg6 mode %s segs %s %s",
+			m[1], m[2], strings.ReplaceAll(m[3], " ", ","), scope.ReplaceAllString(m[4], "")))
+	}
+	for _, m := range nexthopGroup.FindAllStringSubmatch(dump, -1) {
+		if made[m[2]] {
+			made[m[1]] = true
+			groupsAndRoutes = append(groupsAndRoutes, "nexthop add "+m[0])
 		}
 	}
-	for line := range strings.Lines(node.Run("ip", "-6", "route", "show")) {
-		if m := routeToGroup.FindStringSubmatch(line); m != nil {
-			routes = append(routes, fmt.Sprintf("route add %s nhid %s %s\n", m[1], m[2], m[3]))
+	for _, m := range routeToGroup.FindAllStringSubmatch(node.Run("ip", "-6", "route", "show"), -1) {
+		if made[m[2]] {
+			groupsAndRoutes = append(groupsAndRoutes, fmt.Sprintf("route add %s nhid %s %s", m[1], m[2], m[3]))
 		}
 	}
-	if len(nexthops) < 4*fullTable || len(groups) < fullTable || len(routes) < fullTable {
-		b.Fatalf("the kernel holds only %d nexthops, %d groups and %d routes", len(nexthops), len(groups), len(routes))
+	if len(nexthops) < 4*fullTable || len(groupsAndRoutes) < 2*fullTable {
+		b.Fatalf("found only %d nexthops and %d groups and routes, in a dump that starts:\n%.1000s", len(nexthops), len(groupsAndRoutes), dump)
 	}
-	all := slices.Concat(nexthops, groups, routes)
-	return strings.Join(all, ""), len(all)
+	return nexthops, groupsAndRoutes
 }

@@ -93,6 +93,10 @@ func (b *bench) profile(pid int, label string) (stop func()) {
 	return func() {
 		fmt.Fprintln(commands, "stop")
 		b.check(perf.Wait())
-		b.Logf("read the profile with: perf report -i %s", file)
+		// A guest's kernel is gone by the time that the profile is read.
+		symbols, err := os.ReadFile("/proc/kallsyms")
+		b.check(err)
+		b.check(os.WriteFile(file+".kallsyms", symbols, 0o600))
+		b.Logf("read the profile with: perf report -i %s --kallsyms %[1]s.kallsyms", file)
 	}
 }
