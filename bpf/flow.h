@@ -10,8 +10,9 @@ enum flow_flag {
 	FLOW_MAY_FRAGMENT = 1,
 	// Has options or headers that only the stack should judge.
 	FLOW_NEEDS_STACK = 2,
-	// A router does not forward between these addresses.
-	FLOW_MARTIAN = 4,
+	// A router does not forward from, or to, such an address.
+	FLOW_MARTIAN_SOURCE = 4,
+	FLOW_MARTIAN_DESTINATION = 8,
 };
 
 // All but the hash and the transport describe the outermost IP header.
@@ -206,8 +207,10 @@ INLINE int parse_ipv4(const struct packet *packet, __u32 offset, bool outer, str
 		flow->ttl = ip->ttl;
 		if (!(ip->fragment & IPV4_DONT_FRAGMENT))
 			flow->flags |= FLOW_MAY_FRAGMENT;
-		if (is_martian_ipv4(ip->source) || is_martian_ipv4(ip->destination))
-			flow->flags |= FLOW_MARTIAN;
+		if (is_martian_ipv4(ip->source))
+			flow->flags |= FLOW_MARTIAN_SOURCE;
+		if (is_martian_ipv4(ip->destination))
+			flow->flags |= FLOW_MARTIAN_DESTINATION;
 	}
 	if (!packet->is_skb)
 		flow->address_sum = fold(addresses);
@@ -235,8 +238,10 @@ INLINE int parse_ipv6(const struct packet *packet, void *context, __u32 offset, 
 		flow->family = FAMILY_IPV6;
 		flow->tos = word >> 20;
 		flow->ttl = ip->hop_limit;
-		if (is_martian_ipv6(&ip->source) || is_martian_ipv6(&ip->destination))
-			flow->flags |= FLOW_MARTIAN;
+		if (is_martian_ipv6(&ip->source))
+			flow->flags |= FLOW_MARTIAN_SOURCE;
+		if (is_martian_ipv6(&ip->destination))
+			flow->flags |= FLOW_MARTIAN_DESTINATION;
 	}
 
 	__u64 *source = ip->source.word, *destination = ip->destination.word;

@@ -22,8 +22,8 @@ INLINE bool icmp_allowed(struct settings *settings)
 	return true;
 }
 
-// divert keeps a packet from seg6, which would encapsulate it first and then
-// send the ICMP error to ourselves. See pccd_mend for the hash.
+// divert keeps a packet from seg6, which encapsulates before any check and then
+// sends the ICMP error to ourselves. See pccd_mend for the hash.
 INLINE int divert(struct __sk_buff *skb, __u32 mark, __u32 picked)
 {
 	skb->mark = mark;
@@ -38,7 +38,7 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 	struct flow flow = {};
 	__u32 table = 0;
 
-	if (!settings || !link || !parse_skb(skb, offset, ipv6, &flow) || flow.flags & FLOW_MARTIAN ||
+	if (!settings || !link || !parse_skb(skb, offset, ipv6, &flow) || flow.flags & FLOW_MARTIAN_DESTINATION ||
 	    !find_link_route(link, &table, &flow, &route) || route.kind == ROUTE_FOREIGN)
 		return TC_CONTINUE;
 
@@ -66,7 +66,7 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 	struct load load = measure(skb, &flow, offset, flow.length);
 	bool too_big = carriage->mtu && load.largest > carriage->mtu;
 
-	if (flow.ttl <= 1)
+	if (flow.ttl <= 1 || flow.flags & FLOW_MARTIAN_SOURCE)
 		return mark ? divert(skb, mark, picked) : TC_CONTINUE;
 	if (too_big && !(flow.flags & FLOW_MAY_FRAGMENT)) {
 		if (!icmp_allowed(settings))

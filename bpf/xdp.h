@@ -166,7 +166,7 @@ INLINE struct link *admit(struct xdp_md *xdp, struct job *job)
 	if (!link || (type != ETHER_IPV4 && type != ETHER_IPV6) || ether->destination[0] != link->mac[0] ||
 	    ether->destination[1] != link->mac[1] || ether->destination[2] != link->mac[2])
 		return NULL;
-	return parse_xdp(xdp, job->offset, type == ETHER_IPV6, &job->flow) && !(job->flow.flags & FLOW_MARTIAN) ? link : NULL;
+	return parse_xdp(xdp, job->offset, type == ETHER_IPV6, &job->flow) && !(job->flow.flags & FLOW_MARTIAN_DESTINATION) ? link : NULL;
 }
 
 SEC("xdp")
@@ -185,7 +185,7 @@ int pccd_xdp(struct xdp_md *xdp)
 	// Between two tables that match, only the kernel's rules can decide. SCTP
 	// may have left its CRC to the device.
 	if ((route.kind != ROUTE_GROUP && route.kind != ROUTE_TUNNEL) || find_link_route(link, &table, flow, &rival) ||
-	    flow->flags & FLOW_NEEDS_STACK || flow->ttl <= 1 || flow->protocol == PROTO_SCTP)
+	    flow->flags & (FLOW_NEEDS_STACK | FLOW_MARTIAN_SOURCE) || flow->ttl <= 1 || flow->protocol == PROTO_SCTP)
 		return pass();
 
 	job.picked = pick_for_flow(settings, route.policy, flow);

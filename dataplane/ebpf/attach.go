@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -75,10 +74,10 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 		// A port's packets come by again on its master, and must count once.
 		onMaster := isPort(link, a.present) && a.wanted[link.Attrs().MasterIndex].Ingress
 		a.attachTC(link, hookIngress, want.Ingress && !onMaster)
-		a.attachTC(link, hookEgress, want.Egress)
+		a.attachEgress(link, want.Egress)
 	}
 	a.allowSenders(indexes)
-	if err := d.maps.note(d.maps.anchorName(), func(hook.Filter) bool { return false }); err != nil {
+	if err := errors.Join(d.maps.needAnchor(), a.notes.ForgetLinks(func(index int) bool { return a.present[index] != nil })); err != nil {
 		a.report = append(a.report, dataplane.Attachment{Interface: "lo", Hook: hookIngress, Error: err.Error()})
 	}
 	return a.report, a.repaired
@@ -158,15 +157,70 @@ func (a *attacher) noteAttached(at attachment) {
 	a.links.attached[at] = true
 }
 
-// A link tells only the ID of its XDP program, so a note vouches for each of ours.
-const xdpNotePrefix = "xdp:"
+const programNotePrefix = "program:"
 
-func xdpNote(program uint32) string { return fmt.Sprint(xdpNotePrefix, program) }
+func programNote(id uint32) string { return fmt.Sprint(programNotePrefix, id) }
+
+func (d *Datapath) hasLoaded(name string) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(d.programs)), func(p *loadedProgram) bool { return programNote(p.id) == name })
+}
+
+func (a *attacher) owns(program uint32) bool {
+	return a.notes.Find(programNote(program)) != nil || a.hasLoaded(programNote(program))
+}
+
+// notedProgram returns a program that a later process will know for ours.
+func (a *attacher) notedProgram(name string) (*loadedProgram, error) {
+	program, err := a.program(programKey{name: name})
+	if err == nil && a.notes.Find(programNote(program.id)) == nil {
+		err = hook.Note(programNote(program.id))
+	}
+	return program, err
+}
+
+// attachEgress prefers tcx, since underlay links come and go under traffic.
+func (a *attacher) attachEgress(link netlink.Link, wanted bool) {
+	at := attachment{link.Attrs().Index, hookEgress}
+	if !wanted && !a.links.attached[at] {
+		return
+	}
+	programs, hasTCX, err := hook.TCXEgress(at.link)
+	var old uint32
+	if i := slices.IndexFunc(programs, a.owns); i >= 0 {
+		old = programs[i]
+	}
+	switch {
+	case !hasTCX:
+		a.attachTC(link, hookEgress, wanted)
+		return
+	case err != nil:
+	case wanted:
+		err = a.putTCX(at, old)
+	case old != 0:
+		err = hook.RemoveTCXEgress(at.link, old)
+	}
+	if !wanted && err == nil {
+		delete(a.links.attached, at)
+		return
+	}
+	a.record(link, hookEgress, err)
+}
+
+func (a *attacher) putTCX(at attachment, old uint32) error {
+	program, err := a.notedProgram(objects.BPFProgPccdEgress)
+	if err != nil || old == program.id {
+		return err
+	}
+	if err := hook.PutTCXEgress(at.link, program.Program, old); err != nil {
+		return err
+	}
+	a.noteAttached(at)
+	return nil
+}
 
 func (a *attacher) attachXDP(link netlink.Link, wanted bool) {
 	at, old := attachment{link.Attrs().Index, hookXDP}, hook.XDPOf(link)
-	current := a.programs[programKey{name: objects.BPFProgPccdXdp}]
-	ours := old.Program != 0 && (a.notes.Find(xdpNote(old.Program)) != nil || (current != nil && current.id == old.Program))
+	ours := a.owns(old.Program)
 	switch {
 	case !wanted:
 		delete(a.links.attached, at)
@@ -189,14 +243,9 @@ func (a *attacher) attachXDP(link netlink.Link, wanted bool) {
 }
 
 func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err error) {
-	program, err := a.program(programKey{name: objects.BPFProgPccdXdp})
+	program, err := a.notedProgram(objects.BPFProgPccdXdp)
 	if err != nil {
 		return false, err
-	}
-	if name := xdpNote(program.id); a.notes.Find(name) == nil {
-		if err := a.maps.note(name, func(hook.Filter) bool { return false }); err != nil {
-			return false, err
-		}
 	}
 	if old := hook.XDPOf(link); old.Program == program.id {
 		a.links.attached[at] = true
@@ -233,46 +282,4 @@ func (a *attacher) allowSenders(indexes []int) {
 		}
 		a.record(link, hookXDPTransmit, err)
 	}
-}
-
-// sweepPrograms detaches all that this process has not attached.
-func (d *Datapath) sweepPrograms() error {
-	var current string
-	if program := d.programs[programKey{name: objects.BPFProgPccdXdp}]; program != nil {
-		current = xdpNote(program.id)
-	}
-	err := detachAll(func(link int, name string) bool {
-		hookName, _, _ := strings.Cut(name, ":")
-		return d.links.attached[attachment{link, hookName}] && (name == current || name == d.filterName(hookName))
-	})
-	if err != nil {
-		return err
-	}
-	return d.maps.note(d.maps.anchorName(), func(note hook.Filter) bool {
-		return strings.HasPrefix(note.Name, xdpNotePrefix) && note.Name != current
-	})
-}
-
-// detachAll takes pccd's programs off every link, but for those to keep.
-func detachAll(keep func(link int, name string) bool) error {
-	links, errLinks := hook.Links()
-	notes, errNotes := hook.ReadNotes()
-	if err := errors.Join(errLinks, errNotes); err != nil {
-		return err
-	}
-	var errs []error
-	for _, link := range links {
-		index := link.Attrs().Index
-		if name := xdpNote(hook.XDPOf(link).Program); notes.Find(name) != nil && !keep(index, name) {
-			errs = append(errs, hook.RemoveXDP(link))
-		}
-		for _, tc := range tcHooks {
-			filters, err := hook.List(link, tc.direction)
-			if err == nil {
-				err = filters.Remove(func(filter hook.Filter) bool { return !keep(index, filter.Name) })
-			}
-			errs = append(errs, err)
-		}
-	}
-	return errors.Join(errs...)
 }

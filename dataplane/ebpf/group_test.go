@@ -56,6 +56,12 @@ func TestKernelGroups(t *testing.T) {
 	r.checkFragmentsOfALongList()
 	r.node.IP("nexthop replace id 10 group 1")
 	r.checkWhatEntersThePolicy()
+	linkLocal := flow6
+	linkLocal.Source = netip.MustParseAddr("fe80::5")
+	r.write(offload{}, linkLocal.Frame(tag))
+	if sent := r.settle(); slices.ContainsFunc(sent, func(p lab.Packet) bool { return p.Link != "in" }) {
+		t.Error("a packet from a link-local address was forwarded")
+	}
 
 	r.node.IP("nexthop replace id 10 group 3")
 	r.set(member(3, 1, "fc00:c::1").inSlot(0, 1, 1))

@@ -7,13 +7,14 @@ package ebpf
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/hook"
@@ -86,7 +87,14 @@ func (m *mapSet) anchor() error {
 	if err := m.pinAll(); err != nil {
 		return fmt.Errorf("pin BPF maps: %w", err)
 	}
-	return m.note(m.anchorName(), func(note hook.Filter) bool { return isAnchor(note) && note.Name != m.anchorName() })
+	if err := m.needAnchor(); err != nil {
+		return err
+	}
+	notes, err := hook.ReadNotes()
+	if err != nil {
+		return err
+	}
+	return notes.Remove(func(note hook.Filter) bool { return isAnchor(note) && note.Name != m.anchorName() })
 }
 
 func (m *mapSet) pinAll() error {
@@ -109,29 +117,11 @@ func (m *mapSet) pinAll() error {
 	return nil
 }
 
-// note leaves a note that holds the maps, and removes those that it replaces.
-func (m *mapSet) note(name string, replaces func(hook.Filter) bool) error {
-	notes, err := hook.ReadNotes()
-	if err != nil {
-		return err
+func (m *mapSet) needAnchor() error {
+	if err := hook.Note(m.anchorName(), slices.Collect(maps.Values(m.byName))...); err != nil {
+		return fmt.Errorf("keep the BPF maps on the loopback link: %w", err)
 	}
-	if notes.Find(name) == nil {
-		var code asm.Instructions
-		for _, table := range m.byName {
-			code = append(code, asm.LoadMapPtr(asm.R1, table.FD()))
-		}
-		holder, err := ebpf.NewProgram(&ebpf.ProgramSpec{
-			Name: "pccd_anchor", Type: ebpf.SchedCLS, Instructions: append(code, asm.Mov.Imm(asm.R0, -1), asm.Return()),
-		})
-		if err != nil {
-			return fmt.Errorf("load the program that holds the BPF maps: %w", err)
-		}
-		defer holder.Close()
-		if err := notes.Put(name, holder.FD()); err != nil {
-			return fmt.Errorf("keep the BPF maps on the loopback link: %w", err)
-		}
-	}
-	return notes.Remove(replaces)
+	return nil
 }
 
 func adoptMaps(m *mapSet) error {
@@ -241,14 +231,10 @@ func (m *mapSet) openChunk(index int, id uint32) (*ebpf.Map, error) {
 // Cleanup detaches and unpins whatever any pccd left in the calling thread's
 // network namespace. The tunnel programs go with their nexthops.
 func Cleanup() error {
-	if err := detachAll(func(int, string) bool { return false }); err != nil {
+	if err := detachAll(func(attachment, string) bool { return false }); err != nil {
 		return err
 	}
-	notes, err := hook.ReadNotes()
-	if err != nil {
-		return err
-	}
-	if err := notes.Remove(hook.All); err != nil {
+	if err := hook.RemoveNotes(); err != nil {
 		return err
 	}
 	here, err := currentNamespace()

@@ -85,8 +85,8 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	r.restart(config)
 	check("when adopted through the anchor")
 
-	r.node.Run("tc", "qdisc", "del", "dev", "lo", "clsact")
-	must(t, hook.RemoveXDP(r.link(linkIn)))
+	notes, err := hook.ReadNotes()
+	must(t, errors.Join(err, notes.Remove(isAnchor)))
 	r.restart(config)
 	resume()
 	check("when adopted through the pins")
@@ -114,6 +114,7 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	resume()
 	want = r.paths(flows)
 
+	r.Attach([]Interface{{Index: linkIn, Ingress: true}, {Index: linkA, Underlay: true, Egress: true}})
 	r.restart(config)
 	check("before the sweep")
 	if adopted := r.Adopted()[testKey]; len(adopted) != 2 || !slices.Contains(adopted, Destination{254, steered[0]}) ||
@@ -122,7 +123,9 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	}
 	must(t, r.Sweep())
 	r.wantDropped(flow6.Frame(tag), "drop_no_policy")
-	if len(r.filters(linkIn, hook.Ingress)) > 0 || hook.XDPOf(r.link(linkIn)).Program != 0 || len(r.hops) > 0 {
+	egress, _, err := hook.TCXEgress(linkA)
+	must(t, err)
+	if len(r.filters(linkIn, hook.Ingress))+len(r.filters(linkA, hook.Egress))+len(egress) > 0 || hook.XDPOf(r.link(linkIn)).Program != 0 || len(r.hops) > 0 {
 		t.Error("the sweep left programs or hops that nothing asked for")
 	}
 
@@ -172,7 +175,11 @@ func TestOtherPeoplesProgramsAreLeftAlone(t *testing.T) {
 	theirXDP := hook.XDPOf(r.link(linkIn))
 	r.node.Run("tc", "qdisc", "add", "dev", "to-a", "ingress")
 	report, _ := r.Attach([]Interface{{Index: linkIn, Ingress: true}, {Index: linkA, Egress: true}})
-	for hookName, reason := range map[string]string{hookXDP: "someone else's", hookEgress: "no egress hook"} {
+	reasons := map[string]string{hookXDP: "someone else's"}
+	if _, hasTCX, _ := hook.TCXEgress(linkA); !hasTCX {
+		reasons[hookEgress] = "no egress hook"
+	}
+	for hookName, reason := range reasons {
 		if !slices.ContainsFunc(report, func(a dataplane.Attachment) bool { return a.Hook == hookName && strings.Contains(a.Error, reason) }) {
 			t.Errorf("nothing says %q of %s: %+v", reason, hookName, report)
 		}

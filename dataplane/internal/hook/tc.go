@@ -1,8 +1,8 @@
 // Package hook attaches BPF programs to links and finds them again, leaving
 // everyone else's alone.
 //
-// It uses clsact filters rather than tcx links: Linux 6.1 has them, they
-// outlive the process without a BPF file system, and they carry a name.
+// A clsact filter carries a name, and the kernel announces its removal. XDP and
+// tcx tell only a program's ID, so there a note vouches for each of ours.
 package hook
 
 import (
@@ -25,13 +25,9 @@ const (
 )
 
 const (
-	namePrefix = "pccd:"
-	// A filter's handle also records whether pccd added the qdisc, and so may
-	// remove it. Notes are numbered above these two bytes.
-	handleGuest, handleOwner = 0x9cc0, 0x9cc1
-	usualPriority            = 3277
-	// No packet enters this chain.
-	noteChain = 0x9ccd
+	namePrefix    = "pccd:"
+	handle        = 0x9ccd
+	usualPriority = 3277
 )
 
 // Filter is one of pccd's filters.
@@ -102,12 +98,10 @@ func (f *Filters) Put(name string, programFD int) error {
 	if old := f.Find(name); old != nil {
 		return put(old.attrs, name, programFD, netlink.FilterReplace)
 	}
-	attrs, err := f.newFilter()
-	if err != nil {
+	if err := needQdisc(f.link, f.direction); err != nil {
 		return err
 	}
-	attrs.Priority = f.newPriority()
-	return put(attrs, name, programFD, netlink.FilterAdd)
+	return put(f.newFilter(f.newPriority()), name, programFD, netlink.FilterAdd)
 }
 
 func put(attrs netlink.FilterAttrs, name string, programFD int, write func(netlink.Filter) error) error {
@@ -134,52 +128,42 @@ func (f *Filters) newPriority() uint16 {
 	return priority
 }
 
-// newFilter adds the qdisc if need be.
-func (f *Filters) newFilter() (netlink.FilterAttrs, error) {
-	attrs := netlink.FilterAttrs{
-		LinkIndex: f.link.Attrs().Index, Parent: uint32(f.direction), Handle: handleGuest, Protocol: unix.ETH_P_ALL,
+func (f *Filters) newFilter(priority uint16) netlink.FilterAttrs {
+	return netlink.FilterAttrs{
+		LinkIndex: f.link.Attrs().Index, Parent: uint32(f.direction), Priority: priority, Handle: handle, Protocol: unix.ETH_P_ALL,
 	}
-	switch err := netlink.QdiscAdd(clsact(f.link)); {
+}
+
+// needQdisc adds a link's qdisc if it has none. Adding or removing one makes the
+// kernel drop what the link sends for some milliseconds, so it stays until
+// [RemoveNotes].
+func needQdisc(link netlink.Link, direction Direction) error {
+	index := link.Attrs().Index
+	switch err := netlink.QdiscAdd(clsact(index)); {
 	case err == nil:
-		attrs.Handle = handleOwner
-		return attrs, nil
+		return Note(fmt.Sprintf(qdiscNote, index))
 	case !errors.Is(err, unix.EEXIST):
-		return attrs, fmt.Errorf("add clsact qdisc: %w", err)
+		return fmt.Errorf("add clsact qdisc: %w", err)
+	case direction == Ingress:
+		return nil
 	}
-	if f.direction == Egress {
-		// The older qdisc would take the filter, and run it on ingress.
-		qdiscs, err := retry(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(f.link) })
-		if err != nil {
-			return attrs, fmt.Errorf("list qdiscs: %w", err)
-		}
-		if slices.ContainsFunc(qdiscs, func(qdisc netlink.Qdisc) bool { return qdisc.Type() == "ingress" }) {
-			return attrs, errors.New("the link has an ingress qdisc, which has no egress hook; use clsact in its place")
-		}
+	// The older qdisc would take the filter, and run it on ingress.
+	qdiscs, err := retry(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(link) })
+	if err != nil {
+		return fmt.Errorf("list qdiscs: %w", err)
 	}
-	all, err := allFilters(f.link)
-	if slices.ContainsFunc(all, func(filter netlink.Filter) bool { return ownsQdisc(*filter.Attrs()) }) {
-		attrs.Handle = handleOwner
+	if slices.ContainsFunc(qdiscs, func(qdisc netlink.Qdisc) bool { return qdisc.Type() == "ingress" }) {
+		return errors.New("the link has an ingress qdisc, which has no egress hook; use clsact in its place")
 	}
-	return attrs, err
+	return nil
 }
 
-func ownsQdisc(attrs netlink.FilterAttrs) bool { return attrs.Handle&0xffff == handleOwner }
-
-func clsact(link netlink.Link) netlink.Qdisc {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: link.Attrs().Index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT,
-	}}
+func clsact(index int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
 }
 
-func allFilters(link netlink.Link) ([]netlink.Filter, error) {
-	ingress, errIngress := retry(func() ([]netlink.Filter, error) { return netlink.FilterList(link, uint32(Ingress)) })
-	egress, errEgress := retry(func() ([]netlink.Filter, error) { return netlink.FilterList(link, uint32(Egress)) })
-	return append(ingress, egress...), errors.Join(errIngress, errEgress)
-}
-
-// Remove detaches our filters that match, and then the qdisc if it is ours and empty.
+// Remove detaches our filters that match.
 func (f *Filters) Remove(match func(Filter) bool) error {
-	owner := false
 	for _, filter := range f.Ours {
 		if !match(filter) {
 			continue
@@ -187,43 +171,9 @@ func (f *Filters) Remove(match func(Filter) bool) error {
 		if err := netlink.FilterDel(&netlink.BpfFilter{FilterAttrs: filter.attrs, Fd: -1}); err != nil && !errors.Is(err, unix.ENOENT) {
 			return fmt.Errorf("detach tc filter: %w", err)
 		}
-		owner = owner || ownsQdisc(filter.attrs)
 	}
-	if !owner {
-		return nil
-	}
-	if left, err := allFilters(f.link); err != nil || len(left) > 0 {
-		return err
-	}
-	return netlink.QdiscDel(clsact(f.link))
+	return nil
 }
 
 // All matches every filter.
 func All(Filter) bool { return true }
-
-// Notes are filters on the loopback link that never run. Each keeps a name and
-// a program, with its maps, for as long as the network namespace lives.
-type Notes struct{ *Filters }
-
-// ReadNotes reads the namespace's notes.
-func ReadNotes() (Notes, error) {
-	const loopback = 1
-	filters, err := list(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: loopback}}, Ingress, noteChain)
-	return Notes{filters}, err
-}
-
-// Put adds a note, unless there is one of that name.
-func (n Notes) Put(name string, programFD int) error {
-	if n.Find(name) != nil {
-		return nil
-	}
-	attrs, err := n.newFilter()
-	if err != nil {
-		return err
-	}
-	attrs.Priority, attrs.Chain = usualPriority, new(uint32(noteChain))
-	for slices.ContainsFunc(n.Ours, func(note Filter) bool { return note.attrs.Handle == attrs.Handle }) {
-		attrs.Handle += 1 << 16
-	}
-	return put(attrs, name, programFD, netlink.FilterAdd)
-}

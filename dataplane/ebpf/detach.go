@@ -1,0 +1,63 @@
+package ebpf
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/pccd/pccd/dataplane/internal/hook"
+)
+
+// sweepPrograms detaches all that this process has not attached.
+func (d *Datapath) sweepPrograms() error {
+	err := detachAll(func(at attachment, name string) bool {
+		return d.links.attached[at] && (d.hasLoaded(name) || name == d.filterName(at.hook))
+	})
+	if err != nil {
+		return err
+	}
+	notes, err := hook.ReadNotes()
+	if err != nil {
+		return err
+	}
+	return notes.Remove(func(note hook.Filter) bool {
+		return strings.HasPrefix(note.Name, programNotePrefix) && !d.hasLoaded(note.Name)
+	})
+}
+
+// detachAll takes pccd's programs off every link, but for those to keep. A
+// program goes by the name of its filter or its note.
+func detachAll(keep func(at attachment, name string) bool) error {
+	links, errLinks := hook.Links()
+	notes, errNotes := hook.ReadNotes()
+	if err := errors.Join(errLinks, errNotes); err != nil {
+		return err
+	}
+	var errs []error
+	for _, link := range links {
+		index := link.Attrs().Index
+		stale := func(hookName string, program uint32) bool {
+			return notes.Find(programNote(program)) != nil && !keep(attachment{index, hookName}, programNote(program))
+		}
+		if stale(hookXDP, hook.XDPOf(link).Program) {
+			errs = append(errs, hook.RemoveXDP(link))
+		}
+		programs, _, err := hook.TCXEgress(index)
+		errs = append(errs, err)
+		for _, program := range programs {
+			if stale(hookEgress, program) {
+				errs = append(errs, hook.RemoveTCXEgress(index, program))
+			}
+		}
+		for hookName, tc := range tcHooks {
+			filters, err := hook.List(link, tc.direction)
+			if err == nil {
+				// An ingress qdisc lists its filters under both directions.
+				err = filters.Remove(func(filter hook.Filter) bool {
+					return strings.HasPrefix(filter.Name, hookName) && !keep(attachment{index, hookName}, filter.Name)
+				})
+			}
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
