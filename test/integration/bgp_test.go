@@ -131,6 +131,9 @@ func TestBGPRestartsMoveNoFlow(t *testing.T) {
 		awaitSplit(t, l, aToB(mode, 3, 1).split())
 		flows := lab.BothFamilies(100)
 		usual := l.Send(flows)
+		// A drain returns once it is on disk, and with it the routes.
+		d.Command("drain", "--color", "100", "--endpoint", bgpEndpoint, "--path", "static", "--id", "2")
+		d.Command("undrain", "--color", "100", "--endpoint", bgpEndpoint, "--path", "static", "--id", "2")
 
 		// The controller is cut off for part of each restart.
 		during := func(event string, goAway, comeBack func()) {
