@@ -11,7 +11,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
+
+// sniffLen reaches the high byte of a PCEP message's first object length, which text would not have.
+const sniffLen = 8
 
 // Options narrow what is printed.
 type Options struct {
@@ -27,14 +34,14 @@ type Options struct {
 // input could not be read to its end, or held no message.
 func Run(out io.Writer, in io.Reader, options Options) error {
 	r := bufio.NewReader(in)
-	head, err := r.Peek(4)
+	head, err := r.Peek(sniffLen)
 	if bytes.HasPrefix(head, []byte{0x1f, 0x8b}) {
 		unzipped, zipErr := gzip.NewReader(r)
 		if zipErr != nil {
 			return fmt.Errorf("gzip: %w", zipErr)
 		}
 		r = bufio.NewReader(unzipped)
-		head, err = r.Peek(4)
+		head, err = r.Peek(sniffLen)
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
@@ -86,6 +93,9 @@ func decodeCapture(p *printer, port uint16, read func(each func(packet) error) e
 const maxBytesInput = 64 << 20
 
 func decodeBytes(p *printer, r io.Reader, raw bool) error {
+	if !raw {
+		r = transform.NewReader(r, unicode.BOMOverride(transform.Nop))
+	}
 	b, err := io.ReadAll(io.LimitReader(r, maxBytesInput+1))
 	if err != nil {
 		return err
@@ -121,8 +131,8 @@ func decodeBytes(p *printer, r io.Reader, raw bool) error {
 
 // isRaw tells a message's bytes from text, which has no such control characters.
 func isRaw(head []byte) bool {
-	return len(head) >= 4 && (head[0] == 0xff && head[1] == 0xff ||
-		head[0] == pcepFirstByte && (head[1] < '\t' || head[3]%4 == 0 && head[2] < '\t'))
+	return bytes.HasPrefix(head, []byte{0xff, 0xff}) ||
+		bytes.HasPrefix(head, []byte{pcepFirstByte}) && slices.Min(head) < '\t'
 }
 
 // printer keeps the first write error, so that a closed pipe ends the run.

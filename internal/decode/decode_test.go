@@ -87,6 +87,7 @@ func TestFormsOfHex(t *testing.T) {
 	for name, text := range map[string]string{
 		"plain":      "200a0014201000100000100000110004" + "61626364",
 		"comments":   "\ufeff# a report\r\n200A0014 20100010 # LSP\r\n00001000 00110004 61626364\r\n",
+		"UTF-16":     "\xff\xfe" + strings.Join(strings.Split("200a001420100010000010000011000461626364", ""), "\x00") + "\x00",
 		"colons":     "20:0a:00:14:20:10:00:10:00:00:10:00:00:11:00:04:61:62:63:64",
 		"C":          "0x20, 0x0a, 0x00, 0x14, 0x20100010, 0x00001000,\n0x00110004, \\x61\\x62\\x63\\x64",
 		"xxd":        "00000000: 200a 0014 2010 0010 0000 1000 0011 0004   ... ...........\n00000010: 6162 6364                                abcd\n",
@@ -96,6 +97,12 @@ func TestFormsOfHex(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) { equal(t, want, run(t, []byte(text), Options{})) })
 	}
+}
+
+// The header of this PCRpt reads as a space, a newline and two letters.
+func TestALongRawMessageIsNotTakenForText(t *testing.T) {
+	raw := append(unhex(t, "200a6164 20100008 00001000 c8106158"), make([]byte, 0x6154)...)
+	equal(t, true, strings.HasPrefix(run(t, raw, Options{}), "PCEP PCRpt, 24932 bytes"))
 }
 
 func TestBadInputSaysWhy(t *testing.T) {

@@ -20,7 +20,7 @@ func parseHex(text string) ([]byte, error) {
 		isDump bool
 		number int
 	)
-	for line := range strings.Lines(strings.TrimPrefix(text, "\ufeff")) {
+	for line := range strings.Lines(text) {
 		number++
 		line, _, _ = strings.Cut(line, "#")
 		line = strings.TrimSpace(line)
