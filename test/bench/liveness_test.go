@@ -19,11 +19,10 @@ import (
 
 var listA, listB = lab.EBPF.ViaA(), lab.EBPF.ViaB()
 
-// failover is a policy of two lists, with flows that all take the one through a.
+// failover is a policy of two lists, through a and through b.
 type failover struct {
 	*lab.Lab
 	daemon *lab.Daemon
-	flows  []lab.Flow
 }
 
 func newFailover(b *testing.B, interval time.Duration) *failover {
@@ -34,13 +33,18 @@ policies:
   - {color: 100, endpoint: "fc00:e::1", candidate_paths: {segment_lists: [{id: 1, segments: %v}, {id: 2, segments: %v}]}}
 `, interval, listA, listB))
 	f.awaitList("active")
+	return f
+}
+
+// flowsThroughA are found anew for each fault, as a list may return to other flows than it left.
+func (f *failover) flowsThroughA() (chosen []lab.Flow) {
 	flows := lab.Flows(lab.Destination6, 64)
 	for i, fate := range f.Send(flows) {
 		if fate.Path() == listA.Path {
-			f.flows = append(f.flows, flows[i])
+			chosen = append(chosen, flows[i])
 		}
 	}
-	return f
+	return chosen
 }
 
 func (f *failover) awaitList(state string) {
@@ -50,8 +54,7 @@ func (f *failover) awaitList(state string) {
 // outage is the time on the wire from the last packet that arrived through a
 // to the first that left through b. Nothing asks the daemon until it is over.
 func (f *failover) outage(b *testing.B, fault func(), expected time.Duration) time.Duration {
-	lab.Eventually(b, func() error { return f.Offer(f.flows).Follows(lab.Split{listA.Path: 1}, 0) })
-	stream := f.Stream(f.flows)
+	stream := f.Stream(f.flowsThroughA())
 	time.Sleep(rand.N(expected)) // the fault comes at any point between two probes
 	fault()
 	time.Sleep(2 * expected)

@@ -68,10 +68,10 @@ func TestLivenessSBFD(t *testing.T) {
 		}
 		mend := livenessFault(l, mode)
 		awaitProbed(t, d, 1, silenced)
-		wantOnWire(t, l, lists[1:].split())
+		wantSplit(t, l.Send(lab.Flows(lab.Destination4, 400)), lists[1:].split())
 		mend()
 		awaitProbed(t, d, 1, answering)
-		wantOnWire(t, l, lists.split())
+		wantSplit(t, l.Send(lab.Flows(lab.Destination4, 400)), lists.split())
 
 		outOfService.Store(true)
 		lab.Eventually(t, func() error {

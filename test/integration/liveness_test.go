@@ -159,43 +159,47 @@ func TestLivenessAndBackups(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l, primary, other, backup := lab.New(t), mode.ViaA(), mode.ViaB(), mode.Via("b", 2)
-		config := func(treatment, extra string) string {
-			return livenessConfig + "multipath: {backup: " + treatment + "}\n" + steered(policyOf(100, fmt.Sprintf(
-				"segment_lists: [{id: 1, segments: %v, backups: [3]}, {id: 2, segments: %v, backups: []}%s]", primary, other, extra)))
+		lists := steered(policyOf(100, fmt.Sprintf(
+			"segment_lists: [{id: 1, segments: %v, backups: [3]}, {id: 2, segments: %v, backups: []}, {id: 3, role: backup, segments: %v}]",
+			primary, other, backup)))
+		want := func(split lab.Split) {
+			t.Helper()
+			wantOnWire(t, l, split)
+			wantNexthop(t, l, mode, backup, split[backup.Path] > 0)
 		}
-		withBackup := fmt.Sprintf(", {id: 3, role: backup, segments: %v}", backup)
-		d := l.StartDaemon(mode, config("keep", withBackup))
+		d := l.StartDaemon(mode, livenessConfig+lists+"multipath: {backup: keep}")
 		awaitProbed(t, d, 3, answering)
+		want(lab.Split{primary.Path: 1, other.Path: 1})
 		mend := livenessFault(l, mode)
 		awaitProbed(t, d, 1, silenced)
-		wantOnWire(t, l, lab.Split{other.Path: 1})
-		kept := countEncapNexthops(l)
+		want(lab.Split{other.Path: 1})
 
-		d.Reload(config("promote", withBackup))
-		wantOnWire(t, l, lab.Split{backup.Path: 1, other.Path: 1})
-		if promoted := countEncapNexthops(l); mode.Encap == "kernel" && promoted <= kept {
-			t.Errorf("%d nexthops with a kept backup, and %d with a promoted one", kept, promoted)
-		}
+		d.Reload(livenessConfig + lists + "multipath: {backup: promote}")
+		want(lab.Split{backup.Path: 1, other.Path: 1})
 		mend()
 		awaitProbed(t, d, 1, answering)
-		wantOnWire(t, l, lab.Split{primary.Path: 1, other.Path: 1})
+		want(lab.Split{primary.Path: 1, other.Path: 1})
 		livenessFault(l, mode)
 		awaitProbed(t, d, 1, silenced)
-		wantOnWire(t, l, lab.Split{backup.Path: 1, other.Path: 1})
-
-		d.Reload(steered(policyOf(100, members{{other, 2, 1}})))
-		lab.Eventually(t, func() error {
-			if alone := countEncapNexthops(l); alone != kept {
-				return fmt.Errorf("one list takes %d nexthops, but beside a kept backup it took %d", alone, kept)
-			}
-			return nil
-		})
+		want(lab.Split{backup.Path: 1, other.Path: 1})
 	}, withoutXDP...)
 }
 
-// countEncapNexthops grows with the lists in kernel mode. In ebpf mode only the
-// wire shows what is installed.
-func countEncapNexthops(l *lab.Lab) int { return strings.Count(l.Headend.IP("nexthop show"), "encap ") }
+// wantNexthop checks whether the kernel has a nexthop for a list. In ebpf mode
+// lists have none, and only the wire shows what is installed.
+func wantNexthop(t *testing.T, l *lab.Lab, mode lab.Mode, list lab.List, want bool) {
+	t.Helper()
+	if mode.Encap != "kernel" {
+		return
+	}
+	segments := strings.Join(list.Segments, " ")
+	if mode.MPLS {
+		segments = strings.Join(list.Segments[1:], "/")
+	}
+	if nexthops := l.Headend.IP("nexthop show"); strings.Contains(nexthops, " "+segments+" ") != want {
+		t.Errorf("a nexthop for %v is wanted: %v, but the kernel has\n%s", list, want, nexthops)
+	}
+}
 
 func TestLivenessLoopback(t *testing.T) {
 	t.Parallel()
@@ -227,7 +231,8 @@ func TestLivenessLoopback(t *testing.T) {
 			t.Errorf("probes came from %v", sources)
 		}
 		wantOnWire(t, l, lab.Split{forward.Path: 1})
-		with := countEncapNexthops(l)
+		wantNexthop(t, l, mode, forward, true)
+		wantNexthop(t, l, mode, back, false)
 
 		if mode.MPLS {
 			l.Tail.MPLS("route del 16001")
@@ -236,14 +241,6 @@ func TestLivenessLoopback(t *testing.T) {
 		}
 		awaitProbed(t, d, 1, silenced)
 		awaitProbed(t, d, 4, silenced)
-
-		d.Reload(steered(policyOf(100, members{onA(mode, 1, 1)}), ipv4))
-		lab.Eventually(t, func() error {
-			if without := countEncapNexthops(l); with != without {
-				return fmt.Errorf("%d nexthops with a reverse path, and %d without", with, without)
-			}
-			return nil
-		})
 	}, withoutXDP...)
 }
 
@@ -254,6 +251,9 @@ func TestLivenessProbesAreNeverSteered(t *testing.T) {
 		everything := `steering: {prefix: "fc00:a::/48", color: 200, endpoint: "fc00:e::1"}` + "\npolicies:\n"
 		d := l.StartDaemon(mode, livenessConfig+everything+policyOf(100, members{onA(mode, 1, 1)})+policyOf(200, members{onB(mode, 1, 1)}))
 		awaitProbed(t, d, 101, answering)
+		if route := l.Headend.IPWith([]string{"-6"}, "route show table all fc00:a::/48"); route == "" {
+			t.Fatal("the prefix that covers the first SID is not steered")
+		}
 		tap := l.B.Tap("to-headend", "b")
 		seen := awaitProbed(t, d, 1, answering).Liveness.Received
 		awaitProbed(t, d, 1, func(list probedList) bool { return list.Liveness.Received > seen+5 })
