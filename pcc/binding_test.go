@@ -93,6 +93,7 @@ func TestABadBindingRefusesItsWholeMessage(t *testing.T) {
 		p.exchange(pcInitiate(gold.creation(1, "", ero(viaA)), silver.creation(2, bindingLabel(0, 3), ero(viaB))), refusal(1, 32, 1), refusal(2, 32, 1))
 		p.exchange(pcInitiate(gold.creation(3, bindingLabel(0, 99), ero(viaA)), silver.creation(4, bindingLabel(0, 99), ero(viaB))),
 			refusal(3, 32, 2), refusal(4, 32, 2))
+		p.exchange(pcInitiate(gold.creation(8, "", ero(viaA)), silver.creation(9, tlv(55, "00"), ero(viaB))), refusal(8, 10, 11), refusal(9, 10, 11))
 		r.expectForwarding("")
 
 		// A binding may still move from one policy to another within a message.
@@ -100,6 +101,9 @@ func TestABadBindingRefusesItsWholeMessage(t *testing.T) {
 		p.take()
 		p.exchange(pcInitiate(gold.delete(6)[8:], silver.creation(7, bindingLabel(0, 99), ero(viaB))),
 			gold.deleted(6), silver.reportWith(7, created|isActive, bindingLabel(0, 99), used(viaB)))
+
+		p.exchange(pcUpd(silver.update(10, ero(viaA))[8:], silver.updateWith(11, bindingLabel(removeBinding, 98), ero(viaA))[8:]),
+			refusal(10, 32, 4), refusal(11, 32, 4))
 	})
 }
 

@@ -14,6 +14,8 @@ import (
 const (
 	// bytesPerTurn bounds the reports that one turn makes unasked for a session.
 	bytesPerTurn = 32 << 10
+	// maxKeptBuffer is the largest buffer that a session keeps from turn to turn.
+	maxKeptBuffer = 1 << 20
 	// maxStaleChanges is how far a session's queue may outgrow the LSPs that
 	// exist, by holding those that are gone.
 	maxStaleChanges = 1 << 17
@@ -156,11 +158,12 @@ func (c *Client) report(s *session, l *lsp, r *wire.Report) {
 	if s.out, err = s.terms.AppendReport(s.out, r); err == nil {
 		return
 	}
-	s.peer.raise(l, fmt.Sprintf("it is reported without its paths: %v", err))
+	l.unreportable = fmt.Sprintf("it is reported without its paths: %v", err)
 	r.NoPaths, r.ErrorCode = true, pcep.LSPErrorInternal
 	if s.out, err = s.terms.AppendReport(s.out, r); err != nil {
-		s.peer.raise(l, fmt.Sprintf("it cannot be reported: %v", err))
+		l.unreportable = fmt.Sprintf("it cannot be reported: %v", err)
 	}
+	s.peer.noteTrouble(fmt.Sprintf("PLSP-ID %d: %s", l.id, l.unreportable))
 }
 
 // sendWhenDurable holds this turn's messages until the store has committed all
@@ -178,7 +181,7 @@ func (c *Client) sendWhenDurable() {
 				s.conn.Hold(bytes.Clone(s.out))
 			}
 			parcels = append(parcels, parcel{s.conn, len(s.out) > 0, s.ending})
-			if s.out, s.ending = s.out[:0], nil; cap(s.out) > link.Window {
+			if s.out, s.ending = s.out[:0], nil; cap(s.out) > maxKeptBuffer {
 				s.out = nil
 			}
 		}

@@ -146,7 +146,7 @@ func (c *Client) LSP(ref policy.Ref) (LSPStatus, bool) {
 	}
 	status := LSPStatus{
 		PLSPID: l.id, Name: l.name, Initiated: l.initiated, Orphan: l.initiated && !l.delegated,
-		Expires: l.expiry.At(), Problem: cmp.Or(l.problem, c.standingProblem(l)),
+		Expires: l.expiry.At(), Problem: cmp.Or(l.unreportable, l.problem, c.standingProblem(l)),
 	}
 	if l.delegated {
 		status.DelegatedTo = l.holder.name

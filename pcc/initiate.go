@@ -72,7 +72,10 @@ type progress struct {
 
 func (c *Client) deleteAll(s *session, e *pcep.Entry, progress *progress) error {
 	for range reviewsPerVisit {
-		l := c.lsps.from(progress.cursor)
+		var l *lsp
+		if s.peer.initiated > 0 {
+			l = c.lsps.from(progress.cursor)
+		}
 		if l == nil && progress.found {
 			return nil
 		}

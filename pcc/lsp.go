@@ -43,7 +43,8 @@ type lsp struct {
 	stored, shown uint64
 	// withdrawn are former claims that some PCE may not have seen go.
 	claims, withdrawn wire.Claims
-	problem           string
+	// problem came of what a PCE last said, and unreportable of the path as it is.
+	problem, unreportable string
 }
 
 func (l *lsp) isHeldBy(p *peer) bool { return l.delegated && l.holder == p }

@@ -50,6 +50,7 @@ func TestPathsThatAreRefused(t *testing.T) {
 		"an unknown opposite":      {path(0, 1, opposite(0, 2)), code{19, 37}, nil},
 		"a one-sided opposite":     {path(0, 1, opposite(0, 2)) + path(reverse, 2), code{19, 37}, nil},
 		"opposites both forward":   {path(0, 1, opposite(0, 2)) + path(0, 2, opposite(0, 1)), code{19, 37}, nil},
+		"a reverse path of 256":    {path(0, 1) + attrib(reverse, 2) + ero(strings.Repeat(labels(99), 256)), code{10, 3}, nil},
 		"one bad path among good":  {path(0, 1) + attrib(0, 2) + ero(labels(3)), code{10, 2}, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -283,6 +284,10 @@ func TestPoliciesNearTheSizeOfAMessage(t *testing.T) {
 		p.expect(other.reportWith(0, flagA|isActive, tlv(20, u32(5)), ero()))
 		if problem := r.lspStatus(2).Problem; !strings.Contains(problem, "the limit is 65535") {
 			t.Errorf("the problem is %q", problem)
+		}
+		r.put(configuredPath(200, "huge"))
+		if problem := r.lspStatus(2).Problem; problem != "" {
+			t.Errorf("once it fits, the problem is %q", problem)
 		}
 	}, func(r *rig) { r.config.MaxSIDs = 100 })
 }

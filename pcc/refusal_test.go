@@ -124,6 +124,8 @@ func TestRequestsThatAreRefused(t *testing.T) {
 		"no TLV 57":                    {with(association(0, 6, 1, head4, key)), code{6, 21}},
 		"no SR Policy association":     {with(), code{6, 22}},
 		"leaving the SR Policy":        {gold.update(5, association(1, 6, 1, head4, policyID(100, tail4), id), ero(viaB)), code{6, 22}},
+		"an RRO without SID or NAI":    {gold.update(5, ero(viaB), rro("2404000c")), code{10, 7}},
+		"the same in SRv6":             {gold.update(5, ero(viaB), rro("28080003 0000ffff")), code{10, 35}},
 		"no name":                      {pcInitiate(srp(5, mpls), lspObject(0, flagA), ero(viaB), silver.srpa), code{10, 8}},
 		"an empty name":                {pcInitiate(srp(5, mpls), lspObject(0, flagA, name("")), ero(viaB), silver.srpa), code{10, 8}},
 		"an update of an unknown LSP":  {silver.update(5, ero(viaB)), code{19, 3}},

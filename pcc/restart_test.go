@@ -225,3 +225,13 @@ func TestBadSettingsChangeNothing(t *testing.T) {
 		p.createGold()
 	})
 }
+
+func TestAPCEThatMovesToAnotherPortKeepsItsLSPs(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		r.session(fullOpen).createGold()
+		r.reconfigure(func(c *Config) { c.PCEs[0].Address = netip.MustParseAddrPort("192.0.2.9:999") })
+		r.open(0, fullOpen).expect(gold.report(0, created|flagS|isActive, used(viaA)), marker)
+		r.pass(time.Hour)
+		r.expectForwarding(goldForwards)
+	})
+}

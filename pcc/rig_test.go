@@ -338,7 +338,8 @@ func readMessage(conn io.Reader) (string, error) {
 	if _, err := io.ReadFull(conn, b); err != nil {
 		return "", err
 	}
-	b = append(b, make([]byte, binary.BigEndian.Uint16(b[2:])-4)...)
+	length := int(binary.BigEndian.Uint16(b[2:]))
+	b = slices.Grow(b, length)[:length]
 	_, err := io.ReadFull(conn, b[4:])
 	return hex.EncodeToString(b), err
 }

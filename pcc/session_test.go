@@ -255,8 +255,8 @@ func TestReconnectingBacksOff(t *testing.T) {
 		r.pass(time.Minute)
 		p.hangUp()
 		r.accept(0)
-		for i, seconds := range []time.Duration{1, 2, 4, 8, 16, 30, 30, 30, 61} {
-			if got, want := r.dials[i+1].Sub(r.dials[i]), seconds*time.Second; got > want || got < want-want/8 {
+		for i, seconds := range []int{1, 2, 4, 8, 16, 30, 30, 30, 61} {
+			if got, want := r.dials[i+1].Sub(r.dials[i]), time.Duration(seconds)*time.Second; got > want || got < want-want/8 {
 				t.Errorf("attempt %d came after %v, want a little under %v", i+2, got, want)
 			}
 		}

@@ -207,7 +207,7 @@ func (c *Client) show(l *lsp, sum uint64) {
 		return
 	}
 	c.database.Digest += sum - l.shown
-	l.shown = sum
+	l.shown, l.unreportable = sum, ""
 	if !c.started {
 		return
 	}

@@ -59,10 +59,9 @@ func (c *Client) onUpdate(s *session, e *pcep.Entry) error {
 
 // withoutCode gives the particulars of an error that wraps a PCErr and its cause.
 func withoutCode(err error) error {
-	for inner := err; inner != nil; inner = errors.Unwrap(inner) {
-		if pair, ok := inner.(interface{ Unwrap() []error }); ok { //nolint:errorlint // this is the walk itself
-			return pair.Unwrap()[1]
-		}
+	var pair interface{ Unwrap() []error }
+	if errors.As(err, &pair) {
+		return pair.Unwrap()[1]
 	}
 	return err
 }

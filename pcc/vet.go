@@ -64,7 +64,7 @@ func (c *Client) rehearseBindings(s *session, kind pcep.MessageType, e *pcep.Ent
 		return err
 	}
 	if err != nil {
-		return nil //nolint:nilerr // serving the request will refuse it alone
+		return nil // serving the request will refuse it alone
 	}
 	for _, binding := range wanted.Path.Bindings {
 		if key, asked := earlier[binding.SID]; asked && binding.SID.IsValid() && key != wanted.Path.Policy {

@@ -48,7 +48,7 @@ func expectNoKeyShown(t *testing.T, node *lab.Node, d *lab.Daemon, key []byte) {
 	if err != nil || !strings.Contains(shown, "PCEP message") {
 		t.Fatalf("there is no trace to search: %v", err)
 	}
-	for _, form := range []string{string(key), hex.EncodeToString(key), base64.StdEncoding.EncodeToString(key[:len(key)/3*3]), strings.Trim(fmt.Sprint(key), "[]")} {
+	for _, form := range []string{string(key), hex.EncodeToString(key), base64.StdEncoding.EncodeToString(key[:len(key)/3*3]), strings.Trim(fmt.Sprintf("%d", key), "[]")} {
 		if strings.Contains(shown, form) {
 			t.Errorf("the key shows as %q", form)
 		}

@@ -98,7 +98,7 @@ func (c *Conn) readUnbuffered() (pcep.Message, error) {
 		return pcep.Message{}, err
 	}
 	if length := int(binary.BigEndian.Uint16(raw[2:])); length > headerLen && raw[0]&0xe0 == versionByte {
-		raw = append(raw, make([]byte, length-headerLen)...)
+		raw = slices.Grow(raw, length)[:length]
 		if _, err := io.ReadFull(c.tcp, raw[headerLen:]); err != nil {
 			return pcep.Message{}, err
 		}

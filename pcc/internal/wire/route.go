@@ -2,6 +2,7 @@ package wire
 
 import (
 	"fmt"
+	"math"
 
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
@@ -33,13 +34,15 @@ func (t *Terms) readRoute(route *pcep.ERO, setup pcep.SetupType, list *policy.Li
 			return fmt.Errorf("hop %d: %w", i+1, err)
 		}
 	}
-	// The far end pushes a reverse path, so our depth does not bound it.
-	switch depth := len(list.Segments); {
-	case list.Role == policy.Reverse:
-	case setup == pcep.SetupSRMPLS && depth > int(t.Offer.MaxLabels):
-		return pcep.ErrTooManyLabels.Errorf("%d labels, and the limit is %d", depth, t.Offer.MaxLabels)
-	case setup == pcep.SetupSRv6 && depth > int(t.Offer.MaxSIDs):
-		return pcep.ErrTooManySRv6SIDs.Errorf("%d SIDs, and the limit is %d", depth, t.Offer.MaxSIDs)
+	limit, tooMany := t.Offer.MaxLabels, pcep.ErrTooManyLabels
+	if setup == pcep.SetupSRv6 {
+		limit, tooMany = t.Offer.MaxSIDs, pcep.ErrTooManySRv6SIDs
+	}
+	if list.Role == policy.Reverse {
+		limit = math.MaxUint8 // the far end pushes it, and may have any MSD
+	}
+	if depth := len(list.Segments); depth > int(limit) {
+		return tooMany.Errorf("%d segments, and the limit is %d", depth, limit)
 	}
 	return nil
 }
