@@ -153,7 +153,7 @@ func (k *kernel) prepare(j *job) {
 			k.first(m.Segments[0]).users.add(j.carried)
 		}
 	}
-	p, failure := k.plan(j.next)
+	p, failure := k.plan(j.next, k.servesVRF(j.carried))
 	if j.failure = failure; failure != nil {
 		return
 	}

@@ -205,6 +205,12 @@ func TestVRFThatAppearsLater(t *testing.T) {
 	h.quiesce()
 	h.check(h.RouteError(destination))
 	h.shows("route show table 10", prefix4)
+	h.shows(fmt.Sprintf("route get 2001:db8:e::7 from 2001:db8:5::2 iif red mark %d", oversizeTable(1420)), "dev red", "mtu 1420")
+
+	h.apply(policy.Changes{Unsteer: []policy.Destination{destination}, Remove: []policy.Key{color(1)}})
+	if left := h.snapshot(); left != "" {
+		t.Errorf("left in the kernel:\n%s", left)
+	}
 }
 
 func TestSysctlsAreSetOrReported(t *testing.T) {

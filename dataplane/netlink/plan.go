@@ -116,7 +116,7 @@ type plan struct {
 
 // plan leaves out members whose first SID does not work: the RIB hears of that
 // too, but traffic does not wait for its answer.
-func (k *kernel) plan(f policy.Forwarding) (*plan, *dataplane.Failure) {
+func (k *kernel) plan(f policy.Forwarding, inVRF bool) (*plan, *dataplane.Failure) {
 	p := &plan{key: f.Policy, shape: shape{drop: f.Drop, plain: !f.Drop}, ways: make([]way, 0, len(f.Members))}
 	fail := func(list policy.ListKey, err error) (*plan, *dataplane.Failure) {
 		return nil, &dataplane.Failure{Policy: f.Policy, List: list, Err: err}
@@ -149,14 +149,18 @@ func (k *kernel) plan(f policy.Forwarding) (*plan, *dataplane.Failure) {
 	}
 	for i := range p.ways {
 		w := &p.ways[i]
-		switch {
-		case p.tunnel:
+		if p.tunnel {
 			if err := k.fitsTunnel(w.Segments); err != nil {
 				return fail(w.Key, err)
 			}
 			w.IPv4.MTU, w.IPv6.MTU = p.mtu, p.mtu
-		case w.plane() == policy.SRv6 && len(k.config.Interfaces) > 0 && k.features.bpfTunnels:
+		}
+		switch {
+		case len(k.config.Interfaces) == 0 || !k.features.bpfTunnels:
+		case w.plane() == policy.SRv6 && !p.tunnel:
 			w.IPv4.OversizeMark, w.IPv6.OversizeMark = oversizeTable(w.IPv4.MTU), oversizeTable(w.IPv6.MTU)
+		case inVRF:
+			w.IPv6.OversizeMark = oversizeTable(w.IPv6.MTU)
 		}
 	}
 	if !p.tunnel {

@@ -20,19 +20,35 @@ const (
 	// oversizeTables make the kernel answer or fragment what seg6 would drop.
 	oversizeTables = 0x72 << 24
 	sideTableMask  = 1<<24 - 1
+
+	// vrfOversizeTables hold a VRF's table number and an MTU, 16 bits each. IPv6
+	// sends "too big" into the VRF of the route's device, so a packet from a VRF
+	// needs a route on that VRF's own.
+	vrfOversizeTables = 1 << 31
+	maxVRFTable       = 1<<15 - 1
 )
 
 // The rules come before those of VRFs, at 1000, and those that `ip rule add` numbers.
 const (
-	underlayPriority = 164
-	markPriority     = 165
+	firstPriority = 164
+	markPriority  = 165
 )
 
+var defaultIPv4, defaultIPv6 = netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")
+
 func isSideTable(table uint32) bool {
-	return table >= classTables && table <= oversizeTables|sideTableMask
+	return table >= classTables && table <= oversizeTables|sideTableMask || table >= vrfOversizeTables
 }
 
 func oversizeTable(mtu int) uint32 { return oversizeTables | uint32(mtu) }
+
+// oversizeVRF returns the VRF and the MTU that one of vrfOversizeTables is for.
+func (k *kernel) oversizeVRF(table uint32) (vrf rtnl.Link, mtu int, ok bool) {
+	if steered := k.steering.tables[table>>16&maxVRFTable]; table >= vrfOversizeTables && steered != nil {
+		vrf, ok = k.view.LinkNamed(steered.vrf)
+	}
+	return vrf, int(uint16(table)), ok && vrf.Up
+}
 
 // ownerOf returns the place whose wish includes the route at a place.
 func ownerOf(place rtnl.Place) rtnl.Place {
@@ -76,8 +92,8 @@ func (k *kernel) setOversize(c *carried, p *plan) {
 
 func oversizePlaces(mtu int) []rtnl.Place {
 	return []rtnl.Place{
-		{Table: oversizeTable(mtu), Prefix: netip.PrefixFrom(netip.IPv4Unspecified(), 0)},
-		{Table: oversizeTable(mtu), Prefix: netip.PrefixFrom(netip.IPv6Unspecified(), 0)},
+		{Table: oversizeTable(mtu), Prefix: defaultIPv4},
+		{Table: oversizeTable(mtu), Prefix: defaultIPv6},
 	}
 }
 
@@ -85,9 +101,21 @@ func (k *kernel) dirtyOversize(mtu int) {
 	for _, place := range oversizePlaces(mtu) {
 		k.dirty.places.add(place)
 	}
+	for number, table := range k.steering.tables {
+		if table.vrf != "" && number <= maxVRFTable {
+			k.dirty.places.add(rtnl.Place{Table: vrfOversizeTables | number<<16 | uint32(mtu), Prefix: defaultIPv6})
+		}
+	}
 }
 
 func (k *kernel) wantOversize(place rtnl.Place) (w wish) {
+	if vrf, mtu, ok := k.oversizeVRF(place.Table); ok && k.oversize[mtu] > 0 {
+		w.route = rtnl.Route{
+			Place: place, Type: unix.RTN_UNICAST, Protocol: protocol, Metric: ownMetric,
+			MTU: uint32(mtu), Hops: []rtnl.Hop{{Link: vrf.Index, Weight: 1}},
+		}
+		return w
+	}
 	mtu := int(place.Table & sideTableMask)
 	if place.Table == oversizeTable(mtu) && k.oversize[mtu] > 0 && k.mend != nil && k.mend.id != 0 {
 		w.route = rtnl.Route{
@@ -105,6 +133,11 @@ func (k *kernel) installMend() {
 	delete(k.problems, problem)
 	for mtu := range k.oversize {
 		k.dirtyOversize(mtu)
+	}
+	for side := range k.routes.sides {
+		if side.table >= vrfOversizeTables {
+			k.dirty.places.add(rtnl.Place{Table: side.table, Prefix: defaultIPv6})
+		}
 	}
 	if len(k.oversize) == 0 || len(k.underlay) == 0 {
 		if k.mend != nil {
@@ -150,13 +183,22 @@ func (k *kernel) writeMend() error {
 }
 
 // wantRules returns a rule into each side table that has routes. The outer
-// packet of seg6 keeps the mark and the VRF of the inner one, so further rules
-// send it to the main table.
+// packet of seg6 keeps the mark and the VRF of the inner one, and that of a BPF
+// tunnel the VRF of a local socket, so further rules send them to the main table.
 func (k *kernel) wantRules() set[rtnl.Rule] {
 	rules := set[rtnl.Rule]{}
-	underlay := rtnl.Rule{Family: unix.AF_INET6, Protocol: protocol, Priority: underlayPriority, Table: mainTable, From: k.config.Source}
+	underlay := rtnl.Rule{Family: unix.AF_INET6, Protocol: protocol, Priority: firstPriority, Table: mainTable, From: k.config.Source}
 	seg6 := k.usesSeg6()
 	for side := range k.routes.sides {
+		if side.table >= vrfOversizeTables {
+			if vrf, mtu, ok := k.oversizeVRF(side.table); ok {
+				rules.add(rtnl.Rule{
+					Family: side.family, Protocol: protocol, Priority: firstPriority,
+					Mark: oversizeTable(mtu), Incoming: vrf.Name, Table: side.table,
+				})
+			}
+			continue
+		}
 		rules.add(rtnl.Rule{Family: side.family, Protocol: protocol, Priority: markPriority, Mark: side.table, Table: side.table})
 		if seg6 && side.table&^sideTableMask == classTables {
 			rule := underlay
@@ -165,11 +207,15 @@ func (k *kernel) wantRules() set[rtnl.Rule] {
 		}
 	}
 	for _, table := range k.steering.tables {
-		if seg6 && table.vrf != "" {
-			rule := underlay
-			rule.Incoming = table.vrf
+		if table.vrf == "" || !k.config.Source.Is6() {
+			continue
+		}
+		rule := underlay
+		if rule.Incoming = table.vrf; seg6 {
 			rules.add(rule)
 		}
+		rule.Incoming = "lo"
+		rules.add(rule)
 	}
 	return rules
 }

@@ -125,7 +125,7 @@ func (k *kernel) place(s *steered) {
 		table = new(steeredTable)
 		k.steering.tables[number] = table
 		k.describeTable(number, table)
-		k.dirty.attachments, k.dirty.rules = true, true
+		k.dirty.attachments, k.dirty.rules, k.dirty.mend = true, true, true
 	}
 	table.Insert(s.place.Prefix, s)
 	k.own(s)
@@ -141,7 +141,7 @@ func (k *kernel) displace(s *steered) {
 	table := k.steering.tables[s.place.Table]
 	if table.Delete(s.place.Prefix); table.Size() == 0 {
 		delete(k.steering.tables, s.place.Table)
-		k.dirty.attachments, k.dirty.rules = true, true
+		k.dirty.attachments, k.dirty.rules, k.dirty.mend = true, true, true
 	}
 }
 
@@ -175,6 +175,10 @@ func (k *kernel) placeWaiting() {
 	}
 }
 
+func (k *kernel) servesVRF(c *carried) bool {
+	return slices.ContainsFunc(c.uses, func(u countedUse) bool { return k.steering.tables[u.table].vrf != "" })
+}
+
 // followVRFs moves routes after a VRF came, went or was renamed.
 func (k *kernel) followVRFs() {
 	for _, s := range k.steering.all {
@@ -188,7 +192,7 @@ func (k *kernel) followVRFs() {
 	}
 	k.placeWaiting()
 	k.describeTables()
-	k.dirty.attachments, k.dirty.rules = true, true
+	k.dirty.attachments, k.dirty.rules, k.dirty.mend = true, true, true
 }
 
 // maxMirrored is the most routes of others in a table that the BPF programs mirror.
@@ -212,6 +216,11 @@ func (k *kernel) describeTable(number uint32, table *steeredTable) {
 		k.view.Size(number)+k.view.Size(unix.RT_TABLE_LOCAL) <= limit
 	if mirrored == table.mirrored && vrf.Name == table.vrf {
 		return
+	}
+	if vrf.Name != table.vrf {
+		for _, s := range table.All() {
+			k.dirtyPolicy(s.owner)
+		}
 	}
 	table.vrf, table.mirrored = vrf.Name, mirrored
 	k.dirtyTable(number, table)

@@ -2,7 +2,6 @@ package netlink
 
 import (
 	"fmt"
-	"net/netip"
 	"os"
 	"strconv"
 	"strings"
@@ -84,7 +83,7 @@ func (k *kernel) keepAdvertisedRoutes() {
 	if now, _ := (sysctl{path: ipv6Forwarding}).read(); now != "0" || !k.config.ManageSysctls {
 		return
 	}
-	for _, route := range k.view.Match(mainTable, netip.PrefixFrom(netip.IPv6Unspecified(), 0)) {
+	for _, route := range k.view.Match(mainTable, defaultIPv6) {
 		if route.Protocol != unix.RTPROT_RA || len(route.Hops) == 0 {
 			continue
 		}

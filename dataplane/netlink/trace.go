@@ -31,7 +31,7 @@ func (k *kernel) Trace(flow dataplane.Flow) (dataplane.Verdict, error) {
 		return dataplane.Verdict{}, err
 	}
 	verdict := dataplane.Verdict{Steered: true, Route: route, Class: choice.Class, Dropped: choice.Dropped}
-	p, failure := k.plan(c.Forwarding)
+	p, failure := k.plan(c.Forwarding, false)
 	switch {
 	case choice.Dropped:
 		verdict.Reason = "the policy is invalid and drops its traffic"
