@@ -8,13 +8,12 @@ import (
 
 // SetReachable takes the network's new answer for a tracked segment.
 func (r *RIB) SetReachable(segment Segment, unreachable error) {
-	tracked := r.firstSIDs[segment]
-	if tracked == nil {
+	if _, tracked := r.unreachable[segment]; !tracked {
 		return
 	}
-	tracked.unreachable = unreachable
-	for key := range tracked.users {
-		r.markDirty(key)
+	r.unreachable[segment] = unreachable
+	for user := range r.segmentUsers.members(segment) {
+		r.markDirty(user.key)
 	}
 }
 

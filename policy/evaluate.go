@@ -27,8 +27,8 @@ type pendingOutcome struct {
 // Evaluate judges the policies and routes that changes have touched, and
 // returns what the dataplane must alter.
 func (r *RIB) Evaluate() Changes {
-	var changes Changes
 	dirty := r.dirty
+	changes := Changes{Set: make([]Forwarding, 0, len(dirty))}
 	r.dirty = nil
 	// Constituents come before the composites that flatten them.
 	for _, composite := range []bool{false, true} {
@@ -94,7 +94,8 @@ func (r *RIB) evaluatePolicy(e *entry, changes *Changes) {
 func (r *RIB) Publish() Outcome {
 	pending := r.pending
 	r.pending = pendingOutcome{}
-	outcome := Outcome{Bindings: pending.bindings}
+	expected := len(pending.evaluated)
+	outcome := Outcome{Paths: make([]Ref, 0, expected), Before: make([]PathState, 0, expected), Bindings: pending.bindings}
 	note := func(p *path) {
 		outcome.Paths, outcome.Before = append(outcome.Paths, p.current.Ref), append(outcome.Before, p.published)
 	}

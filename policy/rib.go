@@ -21,9 +21,11 @@ type RIB struct {
 	policies map[Key]*entry
 	used     Limits
 
-	firstSIDs map[Segment]*firstSID
+	// unreachable holds the network's answer for every tracked segment.
+	unreachable  map[Segment]error
+	segmentUsers relation[Segment, *entry]
 	// parents maps a constituent, present or not, to the policies that name it.
-	parents  map[Key]users
+	parents  relation[Key, Key]
 	settings map[Key]map[ListSelector]ListSetting
 	bindings bindingTable
 	steering steeringTable
@@ -66,15 +68,16 @@ type path struct {
 func New(network Network, options Options) *RIB {
 	options.Limits = options.Limits.WithDefaults()
 	return &RIB{
-		network:   network,
-		options:   options,
-		policies:  map[Key]*entry{},
-		firstSIDs: map[Segment]*firstSID{},
-		parents:   map[Key]users{},
-		settings:  map[Key]map[ListSelector]ListSetting{},
-		bindings:  newBindingTable(),
-		steering:  newSteeringTable(),
-		troubled:  map[Key]struct{}{},
+		network:      network,
+		options:      options,
+		policies:     map[Key]*entry{},
+		unreachable:  map[Segment]error{},
+		segmentUsers: relation[Segment, *entry]{},
+		parents:      relation[Key, Key]{},
+		settings:     map[Key]map[ListSelector]ListSetting{},
+		bindings:     newBindingTable(),
+		steering:     newSteeringTable(),
+		troubled:     map[Key]struct{}{},
 	}
 }
 
@@ -191,7 +194,7 @@ func (r *RIB) Policies() iter.Seq[Key] { return maps.Keys(r.policies) }
 
 // Parents lists, in order, the policies with a composite path that names key.
 func (r *RIB) Parents(key Key) []Key {
-	return slices.SortedFunc(maps.Keys(r.parents[key]), Key.Compare)
+	return slices.SortedFunc(r.parents.members(key), Key.Compare)
 }
 
 // Usage counts what the limits bound; Members is left 0.
@@ -261,7 +264,7 @@ func (r *RIB) replace(p *path, candidate *CandidatePath) {
 // enough, because a composite cannot be a constituent.
 func (r *RIB) markDirty(key Key) {
 	r.queue(key)
-	for parent := range r.parents[key] {
+	for parent := range r.parents.members(key) {
 		r.queue(parent)
 	}
 }

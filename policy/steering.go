@@ -48,29 +48,21 @@ type steeringTable struct {
 	routes map[Destination]*route
 	// watchers maps a policy to the routes that it could serve. A key with no
 	// endpoint stands for any policy of its colour.
-	watchers map[Key]map[*route]int
+	watchers relation[Key, *route]
 	// entered maps a policy to the routes that it does serve.
-	entered map[Key]map[*route]struct{}
+	entered relation[Key, *route]
 	// endpoints holds the installed policies of each colour.
-	endpoints map[uint32]*colorEndpoints
-	dirty     []*route
-	// shifted are the colours whose lowest endpoints may have changed.
-	shifted map[uint32]struct{}
-}
-
-// colorEndpoints caches the lowest endpoint of each family, which is what "any
-// endpoint" means here, so that the choice does not depend on arrival order.
-type colorEndpoints struct {
-	all    map[netip.Addr]struct{}
-	lowest [2]netip.Addr
-	stale  bool
+	endpoints relation[uint32, netip.Addr]
+	// lowest caches a colour's lowest endpoint of each family. That is what "any
+	// endpoint" means here, so that the choice does not depend on arrival order.
+	lowest map[uint32][2]netip.Addr
+	dirty  []*route
 }
 
 func newSteeringTable() steeringTable {
 	return steeringTable{
-		routes: map[Destination]*route{}, watchers: map[Key]map[*route]int{},
-		entered:   map[Key]map[*route]struct{}{},
-		endpoints: map[uint32]*colorEndpoints{}, shifted: map[uint32]struct{}{},
+		routes: map[Destination]*route{}, watchers: relation[Key, *route]{}, entered: relation[Key, *route]{},
+		endpoints: relation[uint32, netip.Addr]{}, lowest: map[uint32][2]netip.Addr{},
 	}
 }
 
@@ -131,15 +123,10 @@ func (c Color) choices(endpoint netip.Addr) []Key {
 func (t *steeringTable) watch(target *route, request *Steering, delta int) {
 	for _, color := range request.Colors {
 		for _, key := range color.choices(request.Endpoint) {
-			if t.watchers[key] == nil {
-				t.watchers[key] = map[*route]int{}
-			}
-			if t.watchers[key][target] += delta; t.watchers[key][target] == 0 {
-				delete(t.watchers[key], target)
-			}
-			if len(t.watchers[key]) == 0 {
-				delete(t.watchers, key)
-			}
+			t.watchers.add(key, target, delta)
+		}
+		if t.watchers.size(Key{Color: color.Color}) == 0 {
+			delete(t.lowest, color.Color)
 		}
 	}
 	t.queue(target)
@@ -160,53 +147,49 @@ func familyOf(address netip.Addr) int {
 }
 
 func (t *steeringTable) policyChanged(key Key, installed bool) {
-	for target := range t.watchers[key] {
+	if installed {
+		t.endpoints.add(key.Color, key.Endpoint, +1)
+	} else {
+		t.endpoints.add(key.Color, key.Endpoint, -1)
+	}
+	for target := range t.watchers.members(key) {
 		t.queue(target)
 	}
-	endpoints := t.endpoints[key.Color]
-	if endpoints == nil {
-		endpoints = &colorEndpoints{all: map[netip.Addr]struct{}{}}
-		t.endpoints[key.Color] = endpoints
-	}
-	lowest := endpoints.lowest[familyOf(key.Endpoint)]
-	if endpoints.stale || !lowest.IsValid() || !lowest.Less(key.Endpoint) {
-		endpoints.stale = true
-		t.shifted[key.Color] = struct{}{}
-	}
-	if installed {
-		endpoints.all[key.Endpoint] = struct{}{}
-	} else if delete(endpoints.all, key.Endpoint); len(endpoints.all) == 0 {
-		delete(t.endpoints, key.Color)
-	}
-}
-
-// any returns the lowest endpoint, of the given address's family if it can.
-func (c *colorEndpoints) any(like netip.Addr) netip.Addr {
-	if c.stale {
-		c.lowest, c.stale = [2]netip.Addr{}, false
-		for endpoint := range c.all {
-			if lowest := &c.lowest[familyOf(endpoint)]; !lowest.IsValid() || endpoint.Less(*lowest) {
-				*lowest = endpoint
-			}
+	// Routes depend on any endpoint only through the cache.
+	cached, inUse := t.lowest[key.Color]
+	if lowest := cached[familyOf(key.Endpoint)]; inUse && (!lowest.IsValid() || !lowest.Less(key.Endpoint)) {
+		delete(t.lowest, key.Color)
+		for target := range t.watchers.members(Key{Color: key.Color}) {
+			t.queue(target)
 		}
 	}
-	return cmp.Or(c.lowest[familyOf(like)], c.lowest[1-familyOf(like)])
 }
 
-func (t *steeringTable) resolve(request *Steering) (Key, bool) {
+// anyEndpoint returns a colour's lowest endpoint, of like's family if it can.
+func (t *steeringTable) anyEndpoint(color uint32, like netip.Addr) netip.Addr {
+	lowest, cached := t.lowest[color]
+	if !cached {
+		for endpoint := range t.endpoints.members(color) {
+			if known := &lowest[familyOf(endpoint)]; !known.IsValid() || endpoint.Less(*known) {
+				*known = endpoint
+			}
+		}
+		t.lowest[color] = lowest
+	}
+	return cmp.Or(lowest[familyOf(like)], lowest[1-familyOf(like)])
+}
+
+// resolve finds the installed policy that a request enters.
+func (r *RIB) resolve(request *Steering) (Key, bool) {
 	if request.Fault != "" {
 		return Key{}, false
 	}
 	for _, color := range request.Colors {
-		endpoints := t.endpoints[color.Color]
-		if endpoints == nil {
-			continue
-		}
 		for _, key := range color.choices(request.Endpoint) {
 			if !key.Endpoint.IsValid() {
-				key.Endpoint = endpoints.any(request.Endpoint)
+				key.Endpoint = r.steering.anyEndpoint(color.Color, request.Endpoint)
 			}
-			if _, installed := endpoints.all[key.Endpoint]; installed {
+			if e := r.policies[key]; e != nil && e.installed {
 				return key, true
 			}
 		}
@@ -216,19 +199,10 @@ func (t *steeringTable) resolve(request *Steering) (Key, bool) {
 
 func (r *RIB) evaluateRoutes(changes *Changes) {
 	table := &r.steering
-	for color := range table.shifted {
-		for target := range table.watchers[Key{Color: color}] {
-			table.queue(target)
-		}
-	}
-	if len(table.shifted) > 0 {
-		// A fresh map, because ranging over a cleared one costs its old size.
-		table.shifted = map[uint32]struct{}{}
-	}
 	for _, target := range table.dirty {
 		var key Key
 		for i, found := 0, false; i < len(target.requests) && !found; i++ {
-			key, found = table.resolve(&target.requests[i])
+			key, found = r.resolve(&target.requests[i])
 		}
 		switch key {
 		case target.policy:
@@ -248,14 +222,10 @@ func (r *RIB) evaluateRoutes(changes *Changes) {
 
 // enter moves a route to a policy, or with the zero Key to none.
 func (t *steeringTable) enter(target *route, key Key) {
-	if delete(t.entered[target.policy], target); len(t.entered[target.policy]) == 0 {
-		delete(t.entered, target.policy)
+	if target.policy != (Key{}) {
+		t.entered.add(target.policy, target, -1)
 	}
-	if target.policy = key; key == (Key{}) {
-		return
+	if target.policy = key; key != (Key{}) {
+		t.entered.add(key, target, +1)
 	}
-	if t.entered[key] == nil {
-		t.entered[key] = map[*route]struct{}{}
-	}
-	t.entered[key][target] = struct{}{}
 }

@@ -30,7 +30,7 @@ func (r *RIB) Steerings() iter.Seq[SteeringState] {
 // SteeredInto visits the destinations that enter a policy, in no order.
 func (r *RIB) SteeredInto(key Key) iter.Seq[Destination] {
 	return func(yield func(Destination) bool) {
-		for target := range r.steering.entered[key] {
+		for target := range r.steering.entered.members(key) {
 			if !yield(target.destination) {
 				return
 			}
@@ -39,7 +39,7 @@ func (r *RIB) SteeredInto(key Key) iter.Seq[Destination] {
 }
 
 // SteeredCount is the number of destinations that enter a policy.
-func (r *RIB) SteeredCount(key Key) int { return len(r.steering.entered[key]) }
+func (r *RIB) SteeredCount(key Key) int { return r.steering.entered.size(key) }
 
 func (r *RIB) routeStates(target *route) []SteeringState {
 	states := make([]SteeringState, len(target.requests))
@@ -47,7 +47,7 @@ func (r *RIB) routeStates(target *route) []SteeringState {
 	for i := range target.requests {
 		request := &target.requests[i]
 		states[i].Steering = *request
-		switch key, found := r.steering.resolve(request); {
+		switch key, found := r.resolve(request); {
 		case !found:
 			states[i].Reason = r.whyUnsteered(request)
 		case winner != nil:

@@ -31,11 +31,11 @@ func (r *RIB) carriageFault(list *List) (reason string, unverified bool) {
 		return err.Error(), false
 	}
 	for _, segment := range list.Verify {
-		if err := r.firstSIDs[segment].unreachable; err != nil {
+		if err := r.unreachable[segment]; err != nil {
 			return fmt.Sprintf("SID %s fails verification: %v", segment, err), true
 		}
 	}
-	if err := r.firstSIDs[list.Segments[0]].unreachable; err != nil {
+	if err := r.unreachable[list.Segments[0]]; err != nil {
 		return fmt.Sprintf("first SID %s does not resolve: %v", list.Segments[0], err), false
 	}
 	return "", false
