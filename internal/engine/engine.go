@@ -47,6 +47,7 @@ type Engine struct {
 	prober    *liveness.Prober
 	hashSeed  uint32
 	drains    map[policy.ListSelector]struct{}
+	events    *eventLog
 	retry     backoff
 	swept     bool
 }
@@ -80,7 +81,7 @@ func New(settings *config.Config, log logrus.FieldLogger) (*Engine, error) {
 
 func newEngine(settings *config.Config, log logrus.FieldLogger, open dataplaneOpener) (*Engine, error) {
 	e := &Engine{
-		log: log, config: settings,
+		log: log, config: settings, events: newEventLog(log),
 		posted: make(chan func(), queueLimit), requests: make(chan func()),
 		ready: make(chan struct{}), stopped: make(chan struct{}),
 		drains: map[policy.ListSelector]struct{}{},

@@ -189,3 +189,21 @@ func TestAdvertisedDepthIsWhatTheDataplanePushes(t *testing.T) {
 		}
 	}
 }
+
+func TestFloodOfEventsIsCountedInFull(t *testing.T) {
+	policies := "policies:"
+	for color := range 400 {
+		policies += weighted(color+1, 1, "")
+	}
+	logged, omitted := 0, 0
+	for _, entry := range start(t, t.TempDir(), policies).logs.AllEntries() {
+		if entry.Data["event"] == "policy.up" {
+			logged++
+		} else if entry.Data["kind"] == "policy.up" {
+			omitted += entry.Data["count"].(int)
+		}
+	}
+	if logged < 100 || omitted == 0 || logged+omitted != 400 {
+		t.Errorf("%d logged and %d omitted", logged, omitted)
+	}
+}

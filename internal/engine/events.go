@@ -4,13 +4,27 @@ import (
 	"slices"
 
 	"github.com/sirupsen/logrus"
+	"golang.org/x/time/rate"
 
 	"github.com/pccd/pccd/policy"
 )
 
-// logOutcome writes the changes that an operator follows. The control API
+// eventLog writes the changes that an operator follows. The control API
 // streams the entries that have an event field.
-func (e *Engine) logOutcome(outcome policy.Outcome) {
+type eventLog struct {
+	log logrus.FieldLogger
+	// A controller's load of policies must neither flood the log nor use up
+	// the room for warnings.
+	news, warnings *rate.Limiter
+	omitted        map[string]int
+}
+
+func newEventLog(log logrus.FieldLogger) *eventLog {
+	return &eventLog{log: log, news: rate.NewLimiter(50, 100), warnings: rate.NewLimiter(100, 1000), omitted: map[string]int{}}
+}
+
+// outcome logs one turn, and counts by kind the events that had no room.
+func (l *eventLog) outcome(rib *policy.RIB, outcome policy.Outcome) {
 	wasUp := map[policy.Key]bool{}
 	for i, ref := range outcome.Paths {
 		if forwards(outcome.Before[i]) {
@@ -19,72 +33,91 @@ func (e *Engine) logOutcome(outcome policy.Outcome) {
 	}
 	for i, ref := range outcome.Paths {
 		before := outcome.Before[i]
-		after, present := e.rib.State(ref)
+		after, present := rib.State(ref)
 		if present {
-			e.logLists(before, after)
-			e.logPath(before, after, wasUp[ref.Policy])
+			l.lists(before, after)
+			l.path(before, after, wasUp[ref.Policy])
 		}
 		if forwards(before) && !forwards(after) {
-			e.logIfDown(ref.Policy, before)
+			l.lostPath(rib, before.Path)
 		}
 	}
+	for name, count := range l.omitted {
+		l.log.WithFields(logrus.Fields{"event": "events.omitted", "kind": name, "count": count}).Info("too many events to log each")
+	}
+	clear(l.omitted)
 }
 
 func forwards(state policy.PathState) bool { return state.Active && !state.Dropping }
 
-func (e *Engine) logPath(before, after policy.PathState, wasUp bool) {
+func (l *eventLog) path(before, after policy.PathState, wasUp bool) {
 	switch {
 	case forwards(after) && !wasUp:
-		e.event("policy.up", after.Path).Info("policy is up")
+		l.write(event{"policy.up", "policy is up", logrus.InfoLevel}, after.Path, nil, "")
 	case forwards(after) && !forwards(before):
-		e.event("policy.switch", after.Path).Info("another candidate path is active")
+		l.write(event{"policy.switch", "another candidate path is active", logrus.InfoLevel}, after.Path, nil, "")
 	case after.Dropping && !before.Dropping:
-		e.event("policy.drop", after.Path).WithField("reason", after.Reason).Warn("policy is invalid and drops its traffic")
+		l.write(event{"policy.drop", "policy is invalid and drops its traffic", logrus.WarnLevel}, after.Path, nil, after.Reason)
 	case !after.Valid && (before.Valid || before.Path == nil):
-		e.event("path.invalid", after.Path).WithField("reason", after.Reason).Warn("candidate path is invalid")
+		l.write(event{"path.invalid", "candidate path is invalid", logrus.WarnLevel}, after.Path, nil, after.Reason)
 	}
 	// RFC 9256 section 6.2 asks for an alert.
 	if after.BindingFault != "" && after.BindingFault != before.BindingFault {
-		e.event("binding.unavailable", after.Path).WithField("reason", after.BindingFault).Warn("policy lacks a binding SID")
+		l.write(event{"binding.unavailable", "policy lacks a binding SID", logrus.WarnLevel}, after.Path, nil, after.BindingFault)
 	}
 }
 
-func (e *Engine) logIfDown(key policy.Key, before policy.PathState) {
-	switch state, present := e.rib.Policy(key); {
+// lostPath tells of a policy that no other path has taken over.
+func (l *eventLog) lostPath(rib *policy.RIB, path *policy.CandidatePath) {
+	switch state, present := rib.Policy(path.Policy); {
 	case !present:
-		e.event("policy.removed", before.Path).Info("policy is removed")
+		l.write(event{"policy.removed", "policy is removed", logrus.InfoLevel}, path, nil, "")
 	case !state.Up:
-		e.event("policy.down", before.Path).WithField("reason", state.Paths[0].Reason).Warn("policy is down")
+		l.write(event{"policy.down", "policy is down", logrus.WarnLevel}, path, nil, state.Paths[0].Reason)
 	}
 }
 
-func (e *Engine) logLists(before, after policy.PathState) {
-	for i, list := range after.Lists {
+func (l *eventLog) lists(before, after policy.PathState) {
+	for i, state := range after.Lists {
 		was := policy.ListStandby
-		if j := slices.IndexFunc(before.Lists, func(old policy.ListState) bool { return old.Key == list.Key }); j >= 0 {
+		if j := slices.IndexFunc(before.Lists, func(old policy.ListState) bool { return old.Key == state.Key }); j >= 0 {
 			was = before.Lists[j].Status
 		}
-		entry := func(event string) *logrus.Entry {
-			return e.event(event, after.Path).WithField("id", after.Path.Lists[i].ID)
-		}
-		switch {
-		case list.Status == was:
-		case list.Status == policy.ListDown:
-			entry("list.down").WithField("reason", list.Reason).Warn("segment list is down")
-		case list.Status == policy.ListDrained:
-			entry("list.drained").WithField("reason", list.Reason).Info("segment list is drained")
+		switch list := &after.Path.Lists[i]; {
+		case state.Status == was:
+		case state.Status == policy.ListDown:
+			l.write(event{"list.down", "segment list is down", logrus.WarnLevel}, after.Path, list, state.Reason)
+		case state.Status == policy.ListDrained:
+			l.write(event{"list.drained", "segment list is drained", logrus.InfoLevel}, after.Path, list, state.Reason)
 		case was == policy.ListDown || was == policy.ListDrained:
-			entry("list.up").Info("segment list is usable")
+			l.write(event{"list.up", "segment list is usable", logrus.InfoLevel}, after.Path, list, "")
 		}
 	}
 }
 
-func (e *Engine) event(name string, path *policy.CandidatePath) *logrus.Entry {
-	called := path.Name
-	if called == "" {
-		called = path.PathID()
+type event struct {
+	name, message string
+	level         logrus.Level
+}
+
+func (l *eventLog) write(e event, path *policy.CandidatePath, list *policy.List, reason string) {
+	room := l.news
+	if e.level == logrus.WarnLevel {
+		room = l.warnings
 	}
-	return e.log.WithFields(logrus.Fields{
-		"event": name, "color": path.Policy.Color, "endpoint": path.Policy.Endpoint.String(), "path": called,
-	})
+	if !room.Allow() {
+		l.omitted[e.name]++
+		return
+	}
+	fields := logrus.Fields{"event": e.name, "color": path.Policy.Color, "endpoint": path.Policy.Endpoint.String(), "path": path.Name}
+	if path.Name == "" {
+		fields["path"] = path.PathID()
+	}
+	if list != nil {
+		fields["id"] = list.ID
+	}
+	if reason != "" {
+		fields["reason"] = reason
+	}
+	l.log.WithFields(fields).Log(e.level, e.message)
 }

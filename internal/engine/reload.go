@@ -46,8 +46,9 @@ func checkFixed(previous, next *config.Config) error {
 	return nil
 }
 
-// reconfigureParts undoes the earlier parts if one refuses. Those whose change
-// a peer would notice come last.
+// reconfigureParts undoes the earlier parts if one refuses. What a peer has noticed
+// cannot be undone, so those come last: BGP, which may fail to listen, and then
+// the PCC, which refuses nothing that the loader accepts.
 func (e *Engine) reconfigureParts(previous, next *config.Config) error {
 	hadProber := e.prober != nil
 	parts := []func(*config.Config) error{
