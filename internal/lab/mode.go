@@ -26,8 +26,8 @@ type Mode struct {
 	alsoInGuest bool
 }
 
-// AlsoInGuest makes the guests run an eBPF mode, which they otherwise leave to
-// the host to save time.
+// AlsoInGuest makes the guests run a mode with "encap: ebpf" or XDP. To save
+// time they otherwise leave those to the host.
 func (m Mode) AlsoInGuest() Mode {
 	m.alsoInGuest = true
 	return m
@@ -116,8 +116,8 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 			if len(chosen) > 0 && !slices.Contains(chosen, mode.Name) {
 				t.Skip("PCCD_MODES leaves this mode out")
 			}
-			if len(chosen) == 0 && InGuest() && mode.Encap == "ebpf" && !mode.alsoInGuest {
-				t.Skip("the host runs this mode")
+			if len(chosen) == 0 && InGuest() && (mode.Encap == "ebpf" || mode.XDP) && !mode.alsoInGuest {
+				t.Skip("a guest runs this mode only if PCCD_MODES names it")
 			}
 			needRoot(t)
 			if mode.MPLS {

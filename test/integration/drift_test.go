@@ -60,7 +60,7 @@ func TestLeavesOthersAlone(t *testing.T) {
 		d.Stop()
 		l.Headend.Run(d.Program, "cleanup")
 		check(t, sameState(untouched, kernelState(l.Headend)))
-	}, lab.EBPF, lab.KernelSRv6XDP, lab.KernelMPLS)
+	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelMPLSXDP)
 }
 
 func TestRepairsDrift(t *testing.T) {
@@ -135,7 +135,7 @@ func TestRepairsDrift(t *testing.T) {
 			awaitRepair(t)
 			d.AwaitLog("repair")
 		})
-	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelMPLSXDP)
+	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelMPLS, lab.KernelMPLSXDP)
 }
 
 // detachPrograms does to the link from the source what an operator's tools can.

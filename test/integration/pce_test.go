@@ -179,5 +179,5 @@ func TestPolicyFromPCE(t *testing.T) {
 			}
 			check(t, stream.Stop().Intact())
 		})
-	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP, lab.KernelMPLS, lab.KernelMPLSXDP)
+	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP, lab.KernelMPLS, lab.KernelMPLSXDP.AlsoInGuest())
 }
