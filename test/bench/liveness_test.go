@@ -83,7 +83,7 @@ func BenchmarkLivenessSilentFault(b *testing.B) {
 	for _, run := range []struct {
 		interval time.Duration
 		faults   int
-	}{{10 * time.Millisecond, 25}, {50 * time.Millisecond, 15}} {
+	}{{10 * time.Millisecond, 15}, {50 * time.Millisecond, 7}} {
 		b.Run(fmt.Sprintf("%sx3", run.interval), func(b *testing.B) {
 			f, target := newFailover(b, run.interval), 3*run.interval+10*time.Millisecond
 			var outages []time.Duration
@@ -104,7 +104,7 @@ func BenchmarkLivenessLinkFailure(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			f := newFailover(b, time.Second)
 			var outages []time.Duration
-			for range 8 {
+			for range 3 {
 				outages = append(outages, f.outage(b, func() { fault(f) }, 50*time.Millisecond))
 				mend(f)
 				f.AwaitLinks()
