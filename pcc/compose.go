@@ -136,7 +136,9 @@ func (c *Client) report(s *session, l *lsp, r *wire.Report) {
 		if l.told&s.peer.bit != 0 && r.Flags&pcep.LSPSync == 0 {
 			s.out = s.encode(s.out, s.terms.Absent(r.SRPID, l.id, c.versionFor(s)))
 		}
-		l.told &^= s.peer.bit
+		if l.queued&s.peer.bit == 0 {
+			l.told &^= s.peer.bit
+		}
 		return
 	}
 	l.told |= s.peer.bit

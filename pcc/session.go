@@ -47,7 +47,7 @@ type session struct {
 	// offered is the database version in our Open, or 0.
 	offered uint64
 	// syncCursor is the next PLSP-ID to synchronise: 0 before the first
-	// synchronisation, and synchronized after one. Changes below it are reported.
+	// synchronisation, and synchronized after one.
 	syncCursor uint32
 	syncSRPID  uint32
 

@@ -218,7 +218,7 @@ func (c *Client) show(l *lsp, sum uint64) {
 		case l.answer != nil && l.answer.session == s:
 			l.answer.isNews = true
 			s.behind++
-		case l.id < s.syncCursor && l.queued&p.bit == 0:
+		case s.follows(l) && l.queued&p.bit == 0:
 			c.enqueue(s, l)
 		}
 	}

@@ -20,6 +20,13 @@ func (c *Client) startSynchronization(s *session, srpID uint32) {
 	}
 }
 
+// follows reports whether a change to an LSP needs a report of its own. One
+// that a synchronisation has yet to reach does not, unless the PCE may have
+// heard of it already, as in an answer.
+func (s *session) follows(l *lsp) bool {
+	return l.id < s.syncCursor || l.told&s.peer.bit != 0 && s.peer.isUp() && s.terms.IsStateful
+}
+
 // continueSynchronization reports one LSP or the marker, or reports false if
 // it must wait for the next turn.
 func (c *Client) continueSynchronization(s *session) bool {

@@ -193,3 +193,12 @@ func TestChangesAcrossARestartDoNotCancelOut(t *testing.T) {
 		}, withSyncAvoidance, withPaths(a, b), func(r *rig) { r.network.unreachable[policy.Label(100+first)] = true })
 	}
 }
+
+func TestAnLSPShownAheadOfTheSynchronisationIsReportedGone(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		p := r.open(0, openWith(stateful(0x2d), bothPlanes, srPolicies))
+		p.exchange(trigger(3, 1), static.report(3, ours, used(viaC)))
+		r.do(func() { r.rib.Delete(r.configured[0].Ref) })
+		p.exchange(trigger(4, 0), pcRpt(bareSRP(0, 4), marker[8:]), static.gone(0))
+	}, withPaths(configuredPath(100, "static")), withPCE(func(p *PCE) { p.TriggeredInitialSync, p.TriggeredResync = true, true }))
+}
