@@ -164,3 +164,21 @@ func TestTheKeyIsNotPrinted(t *testing.T) {
 		t.Error(text)
 	}
 }
+
+func TestThePortIsLeftToOthersUnlessNeeded(t *testing.T) {
+	active, passive := []Neighbor{{}}, []Neighbor{{}, {Passive: true}}
+	for i, test := range []struct {
+		config Config
+		port   uint16
+	}{
+		{Config{Neighbors: active}, 0},
+		{Config{ListenPort: 1790}, 0},
+		{Config{Neighbors: passive}, 179},
+		{Config{Neighbors: active, ListenAddress: addr(ownID)}, 179},
+		{Config{Neighbors: active, ListenPort: 1790}, 1790},
+	} {
+		if got := test.config.Listen().Port(); got != test.port {
+			t.Errorf("case %d listens on port %d, not %d", i, got, test.port)
+		}
+	}
+}

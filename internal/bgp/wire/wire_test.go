@@ -157,3 +157,15 @@ func FuzzMessage(f *testing.F) {
 		}
 	})
 }
+
+func TestDescribeOpen(t *testing.T) {
+	open := Frame(TypeOpen, unhex(t, "04 5ba0 005a c0000209 1a 0214 010400020049 4104fa56ea01 4006c07800024980 0202 0200"))
+	wantEqual(t, `BGP OPEN
+  AS 4200000001, router ID 192.0.2.9, hold time 90 s
+  family ipv6-sr-policy
+  graceful restart: 120 s, restarted, also after a notification
+    ipv6-sr-policy, forwarding kept
+  capability 2
+`, Describe(open).String())
+	wantEqual(t, "BGP message\n  malformed: the header gives length 55 to 54 bytes\n", Describe(open[:54]).String())
+}
