@@ -14,7 +14,10 @@ LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
 TEST_TOOLS := $(LAB_TOOLS) git tshark
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
-.PHONY: build gobgp demo demo-guest test test-unit test-host test-guest bench lint generate check-generated deb clean
+BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
+
+.PHONY: build gobgp demo demo-guest test test-unit test-host test-guest
+.PHONY: bench bench-packets bench-control bench-protocols lint generate check-generated deb clean
 
 build:
 	CGO_ENABLED=0 go build -o bin/ ./cmd/... ./scripts/netns/labflows
@@ -43,9 +46,19 @@ test-guest: build gobgp
 	@scripts/need $(LAB_TOOLS)
 	@for series in $(KERNELS); do scripts/test guest $$series; done
 
-bench: build
+# One at a time, so that none disturbs another.
+bench: bench-packets bench-control bench-protocols
+
+bench-packets: build
+	$(BENCHMARK) ./test/bench/packets
+
+bench-control: build
 	@scripts/need $(LAB_TOOLS) /usr/lib/frr/pathd=frr
-	$(AS_ROOT) scripts/bench
+	go build -o bin/bench-control ./test/bench/control
+	$(AS_ROOT) bin/bench-control
+
+bench-protocols: build
+	$(BENCHMARK) ./test/bench
 
 lint:
 	@scripts/need git shellcheck

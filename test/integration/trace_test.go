@@ -20,6 +20,7 @@ type traced struct {
 	} `json:"list"`
 	Headers []string `json:"headers"`
 	MTU     int      `json:"mtu"`
+	Passed  []any    `json:"passed"`
 }
 
 func traceFlow(d *lab.Daemon, flow lab.Flow) (trace traced) {
@@ -73,10 +74,11 @@ func TestTraceMatchesTheWire(t *testing.T) {
 		}
 
 		l.Headend.IP("route add 2001:db8:e::80/121 via 2001:db8:b::2")
-		for _, address := range []string{"198.19.0.1", "2001:db8:e::81"} {
+		// The first address is in no steered prefix, and the second passes one by.
+		for passed, address := range []string{"198.19.0.1", "2001:db8:e::81"} {
 			flows := lab.Flows(netip.MustParseAddr(address), 1)
 			lab.Eventually(t, func() error {
-				if trace := traceFlow(d, flows[0]); trace.Steered || trace.Reason == "" {
+				if trace := traceFlow(d, flows[0]); trace.Steered || trace.Reason == "" || len(trace.Passed) != passed {
 					return fmt.Errorf("the trace to %s says %+v", address, trace)
 				}
 				return nil
