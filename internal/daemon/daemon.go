@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -95,6 +96,8 @@ func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-ch
 		group.Go(func() error { return server.Serve(ctx, listener) })
 		d.log.WithField("socket", listener.Addr()).Info("ready")
 		d.notify(systemd.SdNotifyReady)
+		// An idle daemon would hold on to the garbage of its start for minutes.
+		debug.FreeOSMemory()
 		for {
 			select {
 			case <-ctx.Done():

@@ -3,12 +3,8 @@ package metrics
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"sync/atomic"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
@@ -17,38 +13,28 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// collector reads the daemon when scraped, so that it costs nothing otherwise.
-type collector struct {
-	Source
-	settings *atomic.Pointer[config.Metrics]
+// collect reads the daemon when scraped, so that metrics cost nothing otherwise.
+func (s Source) collect(ctx context.Context, settings *config.Metrics) (*page, error) {
+	out := newPage()
+	return out, cmp.Or(s.daemon(ctx, out), s.peers(ctx, out), s.neighbors(ctx, out), s.policies(ctx, out, settings))
 }
 
-// Describe says nothing, which Prometheus calls an unchecked collector.
-func (collector) Describe(chan<- *prometheus.Desc) {}
-
-func (c collector) Collect(out chan<- prometheus.Metric) {
-	ctx, cancel := context.WithTimeout(context.Background(), scrapeWait)
-	defer cancel()
-	if err := errors.Join(c.daemon(ctx, out), c.peers(ctx, out), c.neighbors(ctx, out), c.policies(ctx, out)); err != nil {
-		out <- prometheus.NewInvalidMetric(buildInfo.desc, err)
-	}
-}
-
-func (c collector) daemon(ctx context.Context, out sink) error {
-	summary, err := c.Reader.Summary(ctx)
+func (s Source) daemon(ctx context.Context, out *page) error {
+	summary, err := s.Reader.Summary(ctx)
 	if err != nil {
 		return err
 	}
-	process := c.Process()
+	process := s.Process()
+	out.process(process.Started)
 	out.put(buildInfo, 1, process.Version)
 	out.put(reloadOK, truth(process.ReloadError == ""))
 	out.put(storeWritable, truth(summary.StoreError == ""))
-	out.put(logDropped, float64(c.Log.Dropped()))
+	out.put(logDropped, float64(s.Log.Dropped()))
 	out.put(drains, float64(len(summary.Drains)))
-	out.tables("rib", summary.Tables)
+	putTables(out, "rib", summary.Tables)
 
-	kernel, err := c.Reader.Dataplane(ctx)
-	out.tables("dataplane", kernel.Tables)
+	kernel, err := s.Reader.Dataplane(ctx)
+	putTables(out, "dataplane", kernel.Tables)
 	out.put(problems, float64(len(kernel.Problems)))
 	for name, count := range kernel.Counters {
 		out.put(events, float64(count), name)
@@ -56,15 +42,15 @@ func (c collector) daemon(ctx context.Context, out sink) error {
 	return err
 }
 
-func (out sink) tables(layer string, tables []dataplane.TableUse) {
+func putTables(out *page, layer string, tables []dataplane.TableUse) {
 	for _, table := range tables {
 		out.put(tableUsed, float64(table.Used), layer, table.Name)
 		out.put(tableLimit, float64(table.Limit), layer, table.Name)
 	}
 }
 
-func (c collector) peers(ctx context.Context, out sink) error {
-	peers, err := c.Reader.Peers(ctx, status.Filter{})
+func (s Source) peers(ctx context.Context, out *page) error {
+	peers, err := s.Reader.Peers(ctx, status.Filter{})
 	for _, peer := range peers {
 		name, address := peer.Name, peer.Address.String()
 		out.put(pceUp, truth(peer.State == pcc.PeerUp), name, address)
@@ -82,8 +68,8 @@ func (c collector) peers(ctx context.Context, out sink) error {
 	return err
 }
 
-func (c collector) neighbors(ctx context.Context, out sink) error {
-	neighbors, err := c.Reader.Neighbors(ctx, status.Filter{})
+func (s Source) neighbors(ctx context.Context, out *page) error {
+	neighbors, err := s.Reader.Neighbors(ctx, status.Filter{})
 	for _, neighbor := range neighbors {
 		address := neighbor.Address.String()
 		out.put(bgpUp, truth(neighbor.Up), address)
@@ -99,25 +85,24 @@ func (c collector) neighbors(ctx context.Context, out sink) error {
 	return err
 }
 
-func (c collector) policies(ctx context.Context, out sink) error {
-	settings := c.settings.Load()
+func (s Source) policies(ctx context.Context, out *page, settings *config.Metrics) error {
 	policyStates := map[string]int{"up": 0, "down": 0, "dropping": 0}
 	listStates := map[string]int{}
 	for state := range policy.ListActive + 1 {
 		listStates[state.String()] = 0
 	}
-	err := c.Reader.Policies(ctx, status.Filter{}, func(p status.Policy) error {
+	err := s.Reader.Policies(ctx, status.Filter{}, func(p status.Policy) error {
 		policyStates[p.State()]++
 		labels := []string{fmt.Sprint(p.Color), p.Endpoint.String()}
 		if settings.PerPolicy {
-			out.policy(&p, labels)
+			putPolicy(out, &p, labels)
 		}
 		for _, path := range p.CandidatePaths {
 			for i := range path.SegmentLists {
 				list := &path.SegmentLists[i]
 				listStates[list.State]++
 				if settings.PerList && list.Role != policy.Reverse.String() {
-					out.list(list, slices.Concat(labels, []string{cmp.Or(path.Name, path.ID), fmt.Sprint(list.ID), list.Key}))
+					putList(out, list, slices.Concat(labels, []string{cmp.Or(path.Name, path.ID), fmt.Sprint(list.ID), list.Key}))
 				}
 			}
 		}
@@ -132,7 +117,7 @@ func (c collector) policies(ctx context.Context, out sink) error {
 	return err
 }
 
-func (out sink) policy(p *status.Policy, labels []string) {
+func putPolicy(out *page, p *status.Policy, labels []string) {
 	out.put(policyUp, truth(p.Up), labels...)
 	out.put(policySteered, float64(p.Steered.Count), labels...)
 	out.put(policyPackets, float64(p.Packets), labels...)
@@ -144,7 +129,7 @@ func (out sink) policy(p *status.Policy, labels []string) {
 	}
 }
 
-func (out sink) list(list *status.List, labels []string) {
+func putList(out *page, list *status.List, labels []string) {
 	out.put(listUp, truth(list.State != policy.ListDown.String()), labels...)
 	out.put(listShare, list.Share, labels...)
 	if list.InstalledShare != nil {

@@ -1,25 +1,19 @@
 package metrics
 
-import (
-	"slices"
-
-	"github.com/prometheus/client_golang/prometheus"
-
-	"github.com/pccd/pccd/internal/safetext"
-)
+import "slices"
 
 // series is one metric. Its name and labels are a promise.
 type series struct {
-	desc *prometheus.Desc
-	kind prometheus.ValueType
+	name, help, kind string
+	labels           []string
 }
 
-func gauge(name, help string, labels ...string) series {
-	return series{prometheus.NewDesc("pccd_"+name, help, labels, nil), prometheus.GaugeValue}
+func gauge(name, help string, labels ...string) *series {
+	return &series{"pccd_" + name, help, "gauge", labels}
 }
 
-func counter(name, help string, labels ...string) series {
-	return series{prometheus.NewDesc("pccd_"+name+"_total", help, labels, nil), prometheus.CounterValue}
+func counter(name, help string, labels ...string) *series {
+	return &series{"pccd_" + name + "_total", help, "counter", labels}
 }
 
 var (
@@ -69,17 +63,6 @@ var (
 	listProbes     = counter("list_probes_sent", "Liveness probes sent.", listLabels...)
 	listProbesLost = counter("list_probes_lost", "Liveness probes lost.", listLabels...)
 )
-
-// sink takes the samples of one scrape.
-type sink chan<- prometheus.Metric
-
-func (out sink) put(s series, value float64, labels ...string) {
-	texts := make([]string, len(labels))
-	for i, label := range labels {
-		texts[i] = safetext.Line(label)
-	}
-	out <- prometheus.MustNewConstMetric(s.desc, s.kind, value, texts...)
-}
 
 func truth(holds bool) float64 {
 	if holds {

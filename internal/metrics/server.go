@@ -3,17 +3,17 @@
 package metrics
 
 import (
+	"compress/gzip"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
+	"strings"
 	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
 	"github.com/pccd/pccd/internal/config"
@@ -67,21 +67,10 @@ func (s *Server) Address() string { return s.listener.Addr().String() }
 
 // Start answers requests until [Server.Close].
 func (s *Server) Start(source Source) {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		collector{source, &s.settings})
-	scrape := promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})
-
 	mux := http.NewServeMux()
 	mux.Handle("GET /healthz", probe(source.healthy))
 	mux.Handle("GET /readyz", probe(source.ready))
-	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, request *http.Request) {
-		if !source.started() {
-			http.Error(w, errStarting.Error(), http.StatusServiceUnavailable)
-			return
-		}
-		scrape.ServeHTTP(w, request)
-	})
+	mux.Handle("GET /metrics", s.scrape(source))
 	s.http.Handler, s.http.ErrorLog, s.http.MaxHeaderBytes = mux, source.Log.Standard(), 16<<10
 	s.http.ReadTimeout, s.http.WriteTimeout = requestWait, scrapeWait
 	go func() {
@@ -97,12 +86,47 @@ func (s *Server) Close() {
 	s.listener.Close()
 }
 
+func (s *Server) scrape(source Source) http.Handler {
+	running := make(chan struct{}, maxScrapes)
+	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
+		if !source.started() {
+			unavailable(w, errStarting)
+			return
+		}
+		select {
+		case running <- struct{}{}:
+			defer func() { <-running }()
+		default:
+			unavailable(w, fmt.Errorf("%d scrapes are running already", maxScrapes))
+			return
+		}
+		samples, err := source.collect(request.Context(), s.settings.Load())
+		if err != nil {
+			unavailable(w, err)
+			return
+		}
+		w.Header().Set("Content-Type", contentType)
+		var out io.Writer = w
+		if strings.Contains(request.Header.Get("Accept-Encoding"), "gzip") {
+			w.Header().Set("Content-Encoding", "gzip")
+			zipped, _ := gzip.NewWriterLevel(w, gzip.BestSpeed) // The level is valid.
+			defer zipped.Close()
+			out = zipped
+		}
+		_ = samples.writeTo(out) // The client has gone.
+	})
+}
+
+func unavailable(w http.ResponseWriter, why error) {
+	http.Error(w, safetext.Line(why.Error()), http.StatusServiceUnavailable)
+}
+
 func probe(check func(context.Context) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		ctx, cancel := context.WithTimeout(request.Context(), loopWait)
 		defer cancel()
 		if err := check(ctx); err != nil {
-			http.Error(w, safetext.Line(err.Error()), http.StatusServiceUnavailable)
+			unavailable(w, err)
 			return
 		}
 		fmt.Fprintln(w, "ok")

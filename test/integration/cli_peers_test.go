@@ -112,8 +112,8 @@ metrics: {listen: "`+metricsAddress+`"}
 	}
 
 	metrics := mustScrape(t, node, "/metrics")
-	wantText(t, metrics, `pccd_pce_up{address="127.0.0.1:4189",pce="lab"} 1`, `pccd_bgp_up{neighbor="127.0.0.2"} 0`,
-		`pccd_pce_refused_requests_total{address="127.0.0.1:4189",pce="lab"} 1`, `pccd_policy_up{color="100",endpoint="fc00:e::1"} 1`)
+	wantText(t, metrics, `pccd_pce_up{pce="lab",address="127.0.0.1:4189"} 1`, `pccd_bgp_up{neighbor="127.0.0.2"} 0`,
+		`pccd_pce_refused_requests_total{pce="lab",address="127.0.0.1:4189"} 1`, `pccd_policy_up{color="100",endpoint="fc00:e::1"} 1`)
 	wantPrintable(t, "the metrics", metrics)
 	wantPrintable(t, "the log", d.Log())
 	wantPrintable(t, "the event stream", events.Log())

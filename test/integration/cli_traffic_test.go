@@ -103,9 +103,9 @@ func TestCLICountsWhatTheWireSaw(t *testing.T) {
 	wantText(t, d.Command("show", "policies", "--color", "100", "--sample", "10ms"), "idle now")
 
 	metrics := mustScrape(t, l.Headend, "/metrics")
-	wantText(t, metrics, `pccd_class_packets_total{class="5",color="100",endpoint="fc00:e::1"} 400`,
+	wantText(t, metrics, `pccd_class_packets_total{color="100",endpoint="fc00:e::1",class="5"} 400`,
 		"pccd_list_probes_sent_total", "pccd_list_probes_lost_total", "pccd_list_round_trip_seconds")
-	if !regexp.MustCompile(`(?m)^pccd_list_packets_total{color="100",endpoint="fc00:e::1",id="2",key="\w+",path="static"} 1000$`).MatchString(metrics) {
+	if !regexp.MustCompile(`(?m)^pccd_list_packets_total{color="100",endpoint="fc00:e::1",path="static",id="2",key="\w+"} 1000$`).MatchString(metrics) {
 		t.Errorf("the constituent's packets are not in:\n%s", metrics)
 	}
 }
