@@ -141,7 +141,9 @@ func (c *Client) report(s *session, l *lsp, r *wire.Report) {
 		}
 		return
 	}
-	l.told |= s.peer.bit
+	if l.told |= s.peer.bit; l.id >= s.syncCursor {
+		l.early |= s.peer.bit
+	}
 	r.ID, r.Name, r.Extras, r.Version = l.id, l.name, &l.extras, c.versionFor(s)
 	if l.initiated {
 		r.Flags |= pcep.LSPCreated

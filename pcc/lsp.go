@@ -31,10 +31,11 @@ type lsp struct {
 	// Sessions by serial number: the one that last set the LSP's path, and the
 	// one that last answered a request for it.
 	setIn, computedIn uint32
-	// Sets of peers: those that may know of it, those with a report of it to be
-	// made, and those that in their present session handed it back or would not
-	// compute it.
-	told, queued, declined, unhelpful peerSet
+	// told are the peers that may know of it, early those that heard of it ahead
+	// of their synchronisation, and queued those with a report of it to be made.
+	told, early, queued peerSet
+	// In their present session, these handed it back or would not compute it.
+	declined, unhelpful peerSet
 
 	request *request
 	// answer is the one that awaits this LSP's being settled.

@@ -21,10 +21,10 @@ func (c *Client) startSynchronization(s *session, srpID uint32) {
 }
 
 // follows reports whether a change to an LSP needs a report of its own. One
-// that a synchronisation has yet to reach does not, unless the PCE may have
-// heard of it already, as in an answer.
+// that a synchronisation has yet to reach does not, unless an answer has
+// shown it already.
 func (s *session) follows(l *lsp) bool {
-	return l.id < s.syncCursor || l.told&s.peer.bit != 0 && s.peer.isUp() && s.terms.IsStateful
+	return l.id < s.syncCursor || l.early&s.peer.bit != 0 && s.peer.isUp() && s.terms.IsStateful
 }
 
 // continueSynchronization reports one LSP or the marker, or reports false if
@@ -36,7 +36,7 @@ func (c *Client) continueSynchronization(s *session) bool {
 	case l != nil && (l.touched || c.review.forgiven&s.peer.bit != 0 && l.id >= c.review.cursor):
 		return false
 	case l != nil:
-		s.syncCursor = l.id + 1
+		s.syncCursor, l.early = l.id+1, l.early&^s.peer.bit
 		c.report(s, l, &wire.Report{SRPID: s.syncSRPID, Flags: pcep.LSPSync})
 		return true
 	}
