@@ -152,6 +152,7 @@ func (c *Client) PathsChanged(refs []policy.Ref) {
 		c.notice(ref)
 	}
 	c.settleTouched()
+	c.saveDatabase()
 	if !c.started {
 		return
 	}
@@ -161,7 +162,6 @@ func (c *Client) PathsChanged(refs []policy.Ref) {
 			more = c.compose(p.session) || len(p.session.inbox) > 0 || more
 		}
 	}
-	c.saveDatabase()
 	c.sendWhenDurable()
 	c.alarms.Arm()
 	if more {

@@ -89,7 +89,7 @@ func (c *Client) composeNews(s *session) bool {
 	default:
 		l := s.changed[0]
 		s.changed[0], s.changed = nil, s.changed[1:]
-		l.queued &^= s.peer.bit
+		c.lsps.dequeue(l, s.peer.bit)
 		s.behind--
 		c.report(s, l, &wire.Report{Withdrawn: l.withdrawn})
 	}

@@ -276,6 +276,9 @@ func (p *fuzzPlay) finish() {
 				p.t.Errorf("LSP %x is stored but gone", key)
 			}
 		}
+		if leaving := p.rig.client.lsps.leaving; len(leaving) > 0 {
+			p.t.Errorf("PLSP-IDs %v are never released", leaving)
+		}
 		if len(stored) != len(p.rig.client.lsps.byRef) {
 			p.t.Errorf("%d of %d LSPs are stored", len(stored), len(p.rig.client.lsps.byRef))
 		}

@@ -55,15 +55,19 @@ func (l *lsp) isOverridden() bool { return l.path != l.base }
 // table holds the LSPs by each of their keys.
 type table struct {
 	// byID is indexed by PLSP-ID, so that a cursor can walk it while it changes.
-	byID      []*lsp
-	byRef     map[policy.Ref]*lsp
-	byName    map[string]*lsp
-	byGroup   map[wire.Group]*lsp
+	byID    []*lsp
+	byRef   map[policy.Ref]*lsp
+	byName  map[string]*lsp
+	byGroup map[wire.Group]*lsp
+	// leaving are the PLSP-IDs of LSPs whose removal is yet to be reported.
+	leaving   map[uint32]bool
 	initiated int
 }
 
 func newTable() table {
-	return table{byRef: map[policy.Ref]*lsp{}, byName: map[string]*lsp{}, byGroup: map[wire.Group]*lsp{}}
+	return table{
+		byRef: map[policy.Ref]*lsp{}, byName: map[string]*lsp{}, byGroup: map[wire.Group]*lsp{}, leaving: map[uint32]bool{},
+	}
 }
 
 func (t *table) get(id uint32) *lsp {
@@ -86,11 +90,11 @@ func (t *table) from(id uint32) *lsp {
 // freeID goes round the IDs, so that a released one is the last to be used
 // again. It returns 0 if all are taken.
 func (t *table) freeID(last uint32) uint32 {
-	if len(t.byRef) >= pcep.MaxPLSPID {
+	if len(t.byRef)+len(t.leaving) >= pcep.MaxPLSPID {
 		return 0
 	}
 	for {
-		if last = last%pcep.MaxPLSPID + 1; t.get(last) == nil {
+		if last = last%pcep.MaxPLSPID + 1; t.get(last) == nil && !t.leaving[last] {
 			return last
 		}
 	}
@@ -113,7 +117,7 @@ func (t *table) index(l *lsp) {
 }
 
 func (t *table) remove(l *lsp) {
-	t.byID[l.id] = nil
+	t.byID[l.id], t.leaving[l.id] = nil, true
 	delete(t.byRef, l.path.Ref)
 	if t.byName[l.name] == l {
 		delete(t.byName, l.name)
@@ -121,6 +125,14 @@ func (t *table) remove(l *lsp) {
 	t.leaveGroup(l)
 	if l.initiated {
 		t.initiated--
+	}
+}
+
+// dequeue notes that peers need no report of an LSP. Once none does, the ID of
+// one that is gone may be used again.
+func (t *table) dequeue(l *lsp, peers peerSet) {
+	if l.queued &^= peers; l.removed && l.queued == 0 && l.shown == 0 {
+		delete(t.leaving, l.id)
 	}
 }
 

@@ -104,7 +104,7 @@ func (c *Client) sessionUp(s *session, terms *wire.Terms, ours, theirs *pcep.Ope
 	if s.offered != 0 && s.offered == terms.DBVersion {
 		c.synchronizationDone(s, "the PCE holds the current LSP database already")
 	} else {
-		s.dropChanges()
+		c.dropChanges(s)
 		s.syncCursor = 0
 		switch {
 		case !terms.IsStateful:
@@ -142,7 +142,7 @@ func (c *Client) sessionDown(p *peer, cause error) {
 		return
 	}
 	s.closing = true
-	s.dropChanges()
+	c.dropChanges(s)
 	c.alarms.Cancel(&s.overloadEnd)
 	for _, r := range s.requests {
 		c.dropRequest(r)
@@ -154,9 +154,9 @@ func (c *Client) sessionDown(p *peer, cause error) {
 	}
 }
 
-func (s *session) dropChanges() {
+func (c *Client) dropChanges(s *session) {
 	for _, l := range s.changed {
-		l.queued &^= s.peer.bit
+		c.lsps.dequeue(l, s.peer.bit)
 	}
 	s.changed, s.behind = nil, 0
 }

@@ -81,6 +81,7 @@ func (c *Client) bury(l *lsp) {
 		c.store.Delete(record.LSPs, record.Key(l.id))
 	}
 	c.show(l, 0)
+	c.lsps.dequeue(l, 0)
 }
 
 // undoIfNotInstalled takes back a request whose path the dataplane refused
@@ -224,9 +225,14 @@ func (c *Client) show(l *lsp, sum uint64) {
 	}
 }
 
+// saveDatabase leaves the stored digest alone until the restart has been judged by it.
 func (c *Client) saveDatabase() {
-	if c.database != c.saved && (c.database.LastID != 0 || len(c.peers) > 0) {
-		c.saved = c.database
-		c.store.Put(record.Databases, []byte(record.DatabaseKey), c.database.Append(nil))
+	current := c.database
+	if !c.started && c.saved.Version != 0 {
+		current.Digest = c.saved.Digest
+	}
+	if current != c.saved && (current.LastID != 0 || len(c.peers) > 0) {
+		c.saved = current
+		c.store.Put(record.Databases, []byte(record.DatabaseKey), current.Append(nil))
 	}
 }

@@ -202,3 +202,12 @@ func TestAnLSPShownAheadOfTheSynchronisationIsReportedGone(t *testing.T) {
 		p.exchange(trigger(4, 0), pcRpt(bareSRP(0, 4), marker[8:]), static.gone(0))
 	}, withPaths(configuredPath(100, "static")), withPCE(func(p *PCE) { p.TriggeredInitialSync, p.TriggeredResync = true, true }))
 }
+
+func TestAPLSPIDIsNotReusedBeforeItsRemovalIsReported(t *testing.T) {
+	inBubble(t, func(_ *testing.T, r *rig) {
+		p, silver := r.session(fullOpen), mplsLSP(2, "silver", 200)
+		p.createGold()
+		r.do(func() { r.client.database.LastID = 0xffffe })
+		p.exchange(gold.delete(2)+silver.create(3, ero(viaB)), gold.deleted(2), silver.report(3, created|isActive, used(viaB)))
+	})
+}
