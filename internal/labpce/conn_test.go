@@ -34,7 +34,7 @@ func TestKeepalivesAreSent(t *testing.T) {
 
 func TestASilentOrGarbledPCCIsToldWhy(t *testing.T) {
 	t.Parallel()
-	for then, want := range map[string]string{"": "2007000c0f10000800000002", "GET ": "2007000c0f10000800000003"} {
+	for then, want := range map[string]string{"": "2007000c0f10000800000002", "HTTP": "2007000c0f10000800000003"} {
 		c, pcc := pair(t, nil, &pcep.Open{Keepalive: 1, DeadTimer: 1}, then)
 		_, err := c.Read()
 		equal(t, true, errors.Is(err, ErrSessionLost))
