@@ -122,6 +122,8 @@ func TestOneFaultOneError(t *testing.T) {
 		pce + onePath("dynamic: {bandwidth: 10MBps}"):                          "a rate in bits",
 		pce + onePath("dynamic: {bounds: {metric: te, max: NaN}}"):             "0 or more",
 
+		lists("{segments: 16, backups: [1, 1]}, {id: 1, role: backup, segments: 17}"): "named twice",
+		lists("{segments: 16, backups: [" + strings.Repeat("1,", 5000) + "]}"):        "more than 4096",
 		lists("{segments: []}"):                                                     "segments: is required",
 		lists("{segments: 1048576}"):                                                "an MPLS label from 0",
 		lists("{segments: 192.0.2.1}"):                                              "an MPLS label from 0",

@@ -6,8 +6,11 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// maxListsPerPath bounds the checks between a path's lists.
-const maxListsPerPath = 1024
+// These bound the checks between a path's lists.
+const (
+	maxListsPerPath = 1024
+	maxLinksPerPath = 4096
+)
 
 // link is one list's mention of another, checked once all are read.
 type link struct {
@@ -15,6 +18,10 @@ type link struct {
 	from     int
 	to       uint32
 	isBackup bool
+}
+
+func (l link) repeats(other link) bool {
+	return l.from == other.from && l.to == other.to && l.isBackup == other.isBackup
 }
 
 func (l *loader) segmentLists(v value) []policy.List {
@@ -45,6 +52,9 @@ func (l *loader) segmentLists(v value) []policy.List {
 			links = append(links, link{at: item, from: len(lists), to: id, isBackup: true})
 		}
 		lists = append(lists, list)
+	}
+	if len(links) > maxLinksPerPath {
+		v.fail("names more than %d opposites and backups", maxLinksPerPath)
 	}
 	// A list that could not be read would make sound links look wrong.
 	if len(l.report.problems) == problems && len(lists) > 0 {
@@ -104,7 +114,7 @@ func (l *loader) checkRoles(v value, lists []policy.List) {
 // joinLists checks the links, and makes each opposite mutual as RFC 10066
 // requires, so that a file need name it on one side only.
 func joinLists(lists []policy.List, links []link) {
-	for _, link := range links {
+	for i, link := range links {
 		from, target := &lists[link.from], indexOfID(lists, link.to)
 		if target < 0 {
 			link.at.fail("no list of this candidate path has id %d", link.to)
@@ -112,6 +122,8 @@ func joinLists(lists []policy.List, links []link) {
 		}
 		to := &lists[target]
 		switch {
+		case slices.ContainsFunc(links[:i], link.repeats):
+			link.at.fail("list %d is named twice", link.to)
 		case link.isBackup && (from == to || from.Role == policy.Reverse || to.Role == policy.Reverse):
 			link.at.fail("list %d cannot be a backup here: neither list may be reverse, and they must differ", link.to)
 		case link.isBackup:

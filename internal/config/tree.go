@@ -99,7 +99,7 @@ func (v value) items() iter.Seq[value] {
 			return
 		}
 		for i, node := range v.node.Content {
-			if !yield(value{node: resolve(node), line: node.Line, in: v.in, key: v.key, item: v.itemsBefore + i + 1}) {
+			if v.in.loader.report.truncated || !yield(value{node: resolve(node), line: node.Line, in: v.in, key: v.key, item: v.itemsBefore + i + 1}) {
 				return
 			}
 		}

@@ -91,8 +91,8 @@ func TestRecoveryIsDamped(t *testing.T) {
 			}
 		}
 		n.probe()
-		for _, seconds := range []time.Duration{1, 2, 4, 5, 5} {
-			flap(seconds * time.Second)
+		for _, seconds := range []int{1, 2, 4, 5, 5} {
+			flap(time.Duration(seconds) * time.Second)
 		}
 		n.quiet(6 * time.Second)
 		flap(time.Second)
