@@ -141,7 +141,7 @@ func TestRepairsDrift(t *testing.T) {
 // detachPrograms does to the link from the source what an operator's tools can.
 func detachPrograms(t *testing.T, l *lab.Lab) {
 	t.Helper()
-	if !slices.ContainsFunc(hookState(l.Headend), func(hook string) bool { return strings.HasPrefix(hook, "to-source ") }) {
+	if !slices.ContainsFunc(hookState(l.Headend), func(hook string) bool { return strings.Contains(hook, "tc-ingress") }) {
 		t.Fatal("no program is attached")
 	}
 	l.Headend.IP("link set to-source xdp off")

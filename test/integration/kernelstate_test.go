@@ -26,7 +26,7 @@ func routingState(node *lab.Node) []string {
 	return lines
 }
 
-// hookState lists the XDP and tc programs and filters of a node.
+// hookState lists the XDP and tc programs, filters and qdiscs of a node.
 func hookState(node *lab.Node) (hooks []string) {
 	node.Do(func() error {
 		devices, err := netlink.LinkList()
@@ -39,8 +39,17 @@ func hookState(node *lab.Node) (hooks []string) {
 				filters, listErr := netlink.FilterList(device, parent)
 				err = errors.Join(err, listErr)
 				for _, filter := range filters {
-					hooks = append(hooks, fmt.Sprintf("%s %s %v", name, filter.Type(), filter.Attrs()))
+					kind := filter.Type()
+					if program, is := filter.(*netlink.BpfFilter); is {
+						kind = strings.TrimRight(program.Name, "0123456789") // less its ID
+					}
+					hooks = append(hooks, fmt.Sprintf("%s %s filter, parent %x priority %d", name, kind, parent, filter.Attrs().Priority))
 				}
+			}
+			qdiscs, listErr := netlink.QdiscList(device)
+			err = errors.Join(err, listErr)
+			for _, qdisc := range qdiscs {
+				hooks = append(hooks, name+" qdisc "+qdisc.Type())
 			}
 			for _, attach := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
 				// A kernel before 6.6 has no tcx, and so nothing attached there.
@@ -57,6 +66,12 @@ func hookState(node *lab.Node) (hooks []string) {
 }
 
 func kernelState(node *lab.Node) []string { return append(routingState(node), hookState(node)...) }
+
+// withoutQdiscs leaves out clsact qdiscs and pccd's notes of having added them.
+// They stay until cleanup, since removing one drops the link's packets.
+func withoutQdiscs(state []string) []string {
+	return slices.DeleteFunc(state, func(line string) bool { return strings.Contains(line, "qdisc") })
+}
 
 func sameState(before, after []string) error {
 	if diff := cmp.Diff(before, after); diff != "" {

@@ -14,7 +14,7 @@ import (
 var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group|fwmark|lookup|table) \d[0-9a-fx,/]*|^\d+:|:\d+\+`)
 
 func comparableState(node *lab.Node) []string {
-	lines := kernelState(node)
+	lines := withoutQdiscs(kernelState(node))
 	for i, line := range lines {
 		lines[i] = arbitraryNumbers.ReplaceAllString(line, "$1")
 	}
