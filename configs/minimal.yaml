@@ -2,6 +2,11 @@
 headend:
   address: "2001:db8::1"
 
+dataplane:
+  # Where steered traffic arrives. Without these, lists have no counters, and the
+  # kernel's SRv6 silently drops packets that are too big once encapsulated.
+  interfaces: [eth0]
+
 pces:
   - address: 192.0.2.9
 
