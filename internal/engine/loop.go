@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/pccd/pccd/dataplane"
@@ -163,7 +164,15 @@ func (e *Engine) takeNetworkEvents() {
 	for segment, unreachable := range events.Reachable {
 		e.rib.SetReachable(segment, unreachable)
 	}
-	e.fail(events.Failures)
+	e.fail(slices.DeleteFunc(events.Failures, e.isOutdated))
+}
+
+// isOutdated reports whether a failure, which waited for a poll, names a list
+// that its policy has stopped using since. The RIB would blame the active path.
+func (e *Engine) isOutdated(failure dataplane.Failure) bool {
+	state, _ := e.rib.Policy(failure.Policy)
+	named := func(member policy.Member) bool { return member.Key == failure.List }
+	return failure.List != 0 && !slices.ContainsFunc(state.Forwarding.Members, named)
 }
 
 func (e *Engine) fail(failures []dataplane.Failure) {
