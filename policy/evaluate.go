@@ -25,7 +25,8 @@ type pendingOutcome struct {
 }
 
 // Evaluate judges the policies and routes that changes have touched, and
-// returns what the dataplane must alter.
+// returns what the dataplane must alter. Apply that, and call it again until
+// [RIB.Settled].
 func (r *RIB) Evaluate() Changes {
 	dirty := r.dirty
 	changes := Changes{Set: make([]Forwarding, 0, len(dirty))}

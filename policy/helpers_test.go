@@ -67,6 +67,14 @@ func newBench(t fataler, options policy.Options) *bench {
 
 func (b *bench) settle() {
 	b.t.Helper()
+	for b.apply(); !b.Settled(); {
+		b.apply()
+	}
+	b.outcome = b.Publish()
+}
+
+func (b *bench) apply() {
+	b.t.Helper()
 	b.changes = b.Evaluate()
 	for _, forwarding := range b.changes.Set {
 		b.installed[forwarding.Policy] = forwarding
@@ -85,7 +93,6 @@ func (b *bench) settle() {
 			b.t.Fatalf("%v leads to %v, which is not installed", destination, key)
 		}
 	}
-	b.outcome = b.Publish()
 }
 
 func (b *bench) put(paths ...*policy.CandidatePath) {

@@ -57,6 +57,8 @@ type steeringTable struct {
 	// endpoint" means here, so that the choice does not depend on arrival order.
 	lowest map[uint32][2]netip.Addr
 	dirty  []*route
+	// untried are the policies that this evaluation installs.
+	untried map[Key]bool
 }
 
 func newSteeringTable() steeringTable {
@@ -149,6 +151,10 @@ func familyOf(address netip.Addr) int {
 func (t *steeringTable) policyChanged(key Key, installed bool) {
 	if installed {
 		t.endpoints.add(key.Color, key.Endpoint, +1)
+		if t.untried == nil {
+			t.untried = map[Key]bool{}
+		}
+		t.untried[key] = true
 	} else {
 		t.endpoints.add(key.Color, key.Endpoint, -1)
 	}
@@ -199,10 +205,17 @@ func (r *RIB) resolve(request *Steering) (Key, bool) {
 
 func (r *RIB) evaluateRoutes(changes *Changes) {
 	table := &r.steering
+	var waiting []*route
 	for _, target := range table.dirty {
 		var key Key
 		for i, found := 0, false; i < len(target.requests) && !found; i++ {
 			key, found = r.resolve(&target.requests[i])
+		}
+		// A route leaves a working policy only for one that the dataplane has
+		// accepted, or each failed install would send its traffic astray.
+		if old := r.policies[target.policy]; table.untried[key] && old != nil && old.installed {
+			waiting = append(waiting, target)
+			continue
 		}
 		switch key {
 		case target.policy:
@@ -217,7 +230,7 @@ func (r *RIB) evaluateRoutes(changes *Changes) {
 			delete(table.routes, target.destination)
 		}
 	}
-	table.dirty = nil
+	table.dirty, table.untried = waiting, nil
 }
 
 // enter moves a route to a policy, or with the zero Key to none.

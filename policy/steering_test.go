@@ -67,3 +67,22 @@ func TestConfiguredSteeringBeatsBGPWhileItsPolicyIsUp(t *testing.T) {
 		t.Errorf("routes left: %v", b.routes)
 	}
 }
+
+func TestRouteStaysUntilABetterPolicyIsInstalled(t *testing.T) {
+	b := newBench(t, policy.Options{})
+	target := policy.Destination{Table: 7}
+	must(t, b.Steer(policy.Steering{Destination: target, Endpoint: endpoint, Colors: []policy.Color{{Color: 1}, {Color: 2}}}))
+	b.put(candidate(1, 100, via(20, 1)))
+	must(t, b.Put(candidate(2, 100, via(21, 1))))
+	for attempt := range 2 {
+		if b.apply(); b.routes[target] != key(1) {
+			t.Fatalf("attempt %d moved the route to a policy that may be refused", attempt)
+		}
+		b.Fail(key(2), 0, errNoRoute)
+		b.settle()
+		b.Retry()
+	}
+	if b.settle(); b.routes[target] != key(2) {
+		t.Errorf("the route enters %v", b.routes[target])
+	}
+}
