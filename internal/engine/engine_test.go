@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"testing"
 
 	"github.com/sirupsen/logrus/hooks/test"
@@ -206,4 +207,11 @@ func TestFloodOfEventsIsCountedInFull(t *testing.T) {
 	if logged < 100 || omitted == 0 || logged+omitted != 400 {
 		t.Errorf("%d logged and %d omitted", logged, omitted)
 	}
+}
+
+func TestRenamedPathKeepsItsBindingSID(t *testing.T) {
+	first, second := weighted(1, 3, "binding_sid: auto,"), weighted(2, 3, "binding_sid: auto,")
+	h := start(t, t.TempDir(), bindingRange+"policies:"+first+second)
+	must(t, h.reload(bindingRange+"policies:"+strings.Replace(first, "gold", "silver", 1)+second))
+	h.want(1, "101x3 102x1 bsid 500")
 }
