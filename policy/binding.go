@@ -38,13 +38,16 @@ type bindingTable struct {
 	// cursor makes allocation go round the range, so that a released SID is
 	// the last to be used again.
 	cursor map[Plane]uint64
+	// exhausted keeps why a search of a range failed, so that many policies
+	// that wait for a SID cost one search and not one each.
+	exhausted map[Plane]error
 }
 
 func newBindingTable() bindingTable {
 	return bindingTable{
 		holders: map[Segment]BindingHolder{}, held: map[Key][]Segment{},
 		refused: map[Key]map[Binding]error{}, waiting: map[Segment]map[Key]struct{}{},
-		restored: map[Key]struct{}{}, cursor: map[Plane]uint64{},
+		restored: map[Key]struct{}{}, cursor: map[Plane]uint64{}, exhausted: map[Plane]error{},
 	}
 }
 
@@ -98,7 +101,12 @@ func (r *RIB) offer(key Key, binding Binding) (Segment, error) {
 	sid := binding.SID
 	switch {
 	case !sid.IsValid():
-		return r.nextFreeBinding(binding.Plane)
+		err := r.bindings.exhausted[binding.Plane]
+		if err == nil {
+			sid, err = r.nextFreeBinding(binding.Plane)
+			r.bindings.exhausted[binding.Plane] = err
+		}
+		return sid, err
 	case sid.plane == MPLS && sid.label < FirstUnreservedLabel:
 		return sid, fmt.Errorf("%w: label %s is reserved", ErrBindingInvalid, sid)
 	case sid.plane == SRv6 && (!sid.SID().IsGlobalUnicast() || sid.SID().Is4In6()):
@@ -195,6 +203,7 @@ func (r *RIB) releaseUnwanted(key Key, wanted []Binding) (released []Segment) {
 		}
 		released = append(released, sid)
 		delete(table.holders, sid)
+		delete(table.exhausted, sid.plane)
 		r.pending.bindings = append(r.pending.bindings, BindingHolder{SID: sid})
 		return true
 	})
@@ -211,7 +220,9 @@ func (r *RIB) claim(key Key, binding Binding) {
 	if err == nil {
 		if !taken {
 			holder := BindingHolder{SID: sid, Policy: key, Allocated: !binding.SID.IsValid()}
-			table.hold(holder)
+			if table.hold(holder); holder.Allocated {
+				table.cursor[sid.plane]++
+			}
 			r.pending.bindings = append(r.pending.bindings, holder)
 		}
 		return

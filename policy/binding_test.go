@@ -96,3 +96,27 @@ func TestRestoredBindingsReturnToTheirPolicies(t *testing.T) {
 	b.wantBindings(2, policy.Label(500))
 	b.wantBindings(3, policy.Label(700))
 }
+
+func TestReleasedSIDIsTheLastToBeUsedAgain(t *testing.T) {
+	b := newBench(t, policy.Options{BindingLabels: policy.LabelRange{First: 500, Last: 509}})
+	b.put(bound(1, 0))
+	b.Delete(bound(1, 0).Ref)
+	b.put(bound(2, 0))
+	b.wantBindings(2, policy.Label(501))
+}
+
+func TestFullRangeIsSearchedOnceATurn(t *testing.T) {
+	b := newBench(t, policy.Options{BindingLabels: policy.LabelRange{First: 500, Last: 509}})
+	for label := range uint32(10) {
+		b.network.foreign[policy.Label(500+label)] = errors.New("another daemon's")
+	}
+	var paths []*policy.CandidatePath
+	for color := range uint32(50) {
+		paths = append(paths, bound(color+1, 0))
+	}
+	if b.put(paths...); b.network.bindingChecks != 10 {
+		t.Errorf("%d checks of 10 labels", b.network.bindingChecks)
+	}
+	delete(b.network.foreign, policy.Label(505))
+	must(t, b.CheckBinding(key(99), policy.Binding{Plane: policy.MPLS}))
+}

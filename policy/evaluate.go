@@ -131,6 +131,8 @@ func (r *RIB) Publish() Outcome {
 		}
 	}
 	r.untrackUnused(pending.unused)
+	// The network may free a SID at any time.
+	clear(r.bindings.exhausted)
 	return outcome
 }
 

@@ -16,9 +16,10 @@ var (
 
 // network resolves everything but the segments in unreachable.
 type network struct {
-	unreachable map[policy.Segment]error
-	foreign     map[policy.Segment]error
-	tracked     map[policy.Segment]int
+	unreachable   map[policy.Segment]error
+	foreign       map[policy.Segment]error
+	tracked       map[policy.Segment]int
+	bindingChecks int
 }
 
 func (n *network) Track(first policy.Segment) error {
@@ -39,7 +40,10 @@ func (n *network) CheckList(segments []policy.Segment) error {
 	return nil
 }
 
-func (n *network) CheckBinding(sid policy.Segment) error { return n.foreign[sid] }
+func (n *network) CheckBinding(sid policy.Segment) error {
+	n.bindingChecks++
+	return n.foreign[sid]
+}
 
 type fataler interface {
 	Helper()

@@ -86,6 +86,7 @@ func New(network Network, options Options) *RIB {
 func (r *RIB) SetOptions(options Options) {
 	options.Limits = options.Limits.WithDefaults()
 	r.options = options
+	clear(r.bindings.exhausted)
 	for _, key := range slices.SortedFunc(r.Policies(), Key.Compare) {
 		r.settleBindings(key)
 		r.markDirty(key)
