@@ -244,3 +244,13 @@ func TestListKeyIsStable(t *testing.T) {
 		t.Errorf("keys %x and %x", lists[0].Key, lists[1].Key)
 	}
 }
+
+func TestDrainedListThatFailsPromotesNothing(t *testing.T) {
+	path := candidate(1, 100, via(20, 3), via(21, 1), as(policy.Backup, via(30, 1)))
+	b := newBench(t, policy.Options{PromoteBackups: true})
+	b.SetListSetting(policy.ListSelector{Policy: key(1), Path: path.PathID(), ID: 20}, policy.ListSetting{Drained: true})
+	b.put(path)
+	b.reach(20, errNoRoute)
+	b.settle()
+	b.wantSplit(1, map[uint32]float64{21: 100})
+}

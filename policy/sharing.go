@@ -12,15 +12,16 @@ const fullWeight = 1 << 46
 
 // listLoads gives each list the weight that it would carry, 0 for none. A
 // promoted backup takes over the weight of the list that it protects, so that
-// the healthy lists keep their share.
-func listLoads(lists []List, states []ListState, promote bool) []float64 {
+// the healthy lists keep their share. A drained list has none to hand over.
+func (r *RIB) listLoads(candidate *CandidatePath, states []ListState) []float64 {
+	lists := candidate.Lists
 	loads := make([]float64, len(lists))
 	for i := range lists {
 		switch {
 		case lists[i].Role != Forward:
 		case states[i].Status == ListStandby:
 			loads[i] = float64(states[i].Weight)
-		case states[i].Status == ListDown && promote:
+		case states[i].Status == ListDown && r.options.PromoteBackups && !r.setting(candidate, lists[i].ID).Drained:
 			backups, total := usableBackups(&lists[i], lists, states)
 			for _, backup := range backups {
 				loads[backup] += float64(states[i].Weight) * float64(states[backup].Weight) / total

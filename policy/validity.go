@@ -132,7 +132,7 @@ func (r *RIB) judgePath(e *entry, p *path) []float64 {
 		state.Lists[i] = r.judgeList(e, p, i)
 	}
 	state.Bindings, state.BindingFault = r.boundTo(candidate)
-	loads := listLoads(candidate.Lists, state.Lists, r.options.PromoteBackups)
+	loads := r.listLoads(candidate, state.Lists)
 
 	state.Reason = cmp.Or(candidate.Fault, structureFault(candidate), p.failure,
 		bindingRequirementFault(candidate, state.BindingFault), r.loadFault(e, &state, loads))
