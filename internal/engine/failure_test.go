@@ -22,3 +22,24 @@ func TestLateFailureOfAListOutOfUseSparesTheOthers(t *testing.T) {
 		return nil
 	}))
 }
+
+func TestOnlyANewFailureShortensTheWaitForARetry(t *testing.T) {
+	var retry backoff
+	for range 10 {
+		retry.failed(key(1))
+		retry.due(true)
+		retry.fired()
+	}
+	retry.failed(key(1))
+	if retry.due(true); retry.delay != longestRetry {
+		t.Errorf("a lasting failure waits %v", retry.delay)
+	}
+	retry.failed(key(2))
+	timer := retry.due(true)
+	if retry.delay != firstRetry {
+		t.Errorf("a new failure waits %v", retry.delay)
+	}
+	if retry.failed(key(3)); retry.due(true) != timer {
+		t.Error("a further failure put the retry off")
+	}
+}

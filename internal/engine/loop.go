@@ -15,8 +15,6 @@ const (
 	gatherBudget = 2 * time.Millisecond
 	// firstVerdictsWait is the longest that a start waits for probes.
 	firstVerdictsWait = 10 * time.Second
-
-	firstRetry, longestRetry = 250 * time.Millisecond, 30 * time.Second
 )
 
 // takeOver makes the first turn. The kernel may still hold an earlier
@@ -81,7 +79,7 @@ func (e *Engine) loop(ctx context.Context) {
 		case <-sweepDeadline:
 			e.sweep()
 		case <-e.retry.due(e.rib.NeedsRetry()):
-			e.retry.timer = nil
+			e.retry.fired()
 			e.rib.Retry()
 		case <-verdicts:
 			e.takeVerdicts()
@@ -178,6 +176,7 @@ func (e *Engine) isOutdated(failure dataplane.Failure) bool {
 func (e *Engine) fail(failures []dataplane.Failure) {
 	for _, failure := range failures {
 		e.rib.Fail(failure.Policy, failure.List, failure.Err)
+		e.retry.failed(failure.Policy)
 	}
 }
 
@@ -191,22 +190,4 @@ func (e *Engine) sweep() {
 		return
 	}
 	e.log.Info("start-up is over: stale kernel objects, if any, are swept")
-}
-
-// backoff spaces the retries of failed installs.
-type backoff struct {
-	timer <-chan time.Time
-	delay time.Duration
-}
-
-// due returns the timer of the next retry, or nil when none is needed.
-func (b *backoff) due(needed bool) <-chan time.Time {
-	switch {
-	case !needed:
-		*b = backoff{}
-	case b.timer == nil:
-		b.delay = min(max(2*b.delay, firstRetry), longestRetry)
-		b.timer = time.After(b.delay)
-	}
-	return b.timer
 }
