@@ -111,7 +111,10 @@ func (r *RIB) Publish() Outcome {
 		}
 	}
 	for _, e := range pending.evaluated {
-		e.unpublished = false
+		e.unpublished, e.incumbent = false, nil
+		if e.forwards() {
+			e.incumbent = e.active
+		}
 		if len(e.paths) == 0 && !e.dirty {
 			delete(r.policies, e.key)
 			delete(r.troubled, e.key)

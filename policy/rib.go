@@ -40,7 +40,9 @@ type entry struct {
 	key   Key
 	paths []*path
 	// active is the installed path, which may be dropping.
-	active     *path
+	active *path
+	// incumbent forwarded when observers last looked, or before a restart.
+	incumbent  *path
 	forwarding Forwarding
 	installed  bool
 	// resend is set when the dataplane may hold something other than forwarding.

@@ -30,11 +30,22 @@ func rank(a, b, installed *path) (order int, rule string) {
 	return cmp.Compare(y.Discriminator, x.Discriminator), "has a higher discriminator"
 }
 
+// RestoreInstalled names, by its [Ref.PathID], the path that forwarded before a
+// restart, for [Options.PreferInstalled]. Call it once the paths are back.
+func (r *RIB) RestoreInstalled(key Key, pathID string) {
+	if e := r.policies[key]; e != nil {
+		if i := slices.IndexFunc(e.paths, func(p *path) bool { return p.current.PathID() == pathID }); i >= 0 {
+			e.incumbent = e.paths[i]
+			r.markDirty(key)
+		}
+	}
+}
+
 // selectPath judges every path of a policy and returns what it must forward.
 func (r *RIB) selectPath(e *entry) Forwarding {
 	var installed *path
-	if r.options.PreferInstalled && e.forwards() {
-		installed = e.active
+	if r.options.PreferInstalled && e.incumbent != nil {
+		installed = r.find(e.incumbent.current.Ref)
 	}
 	slices.SortStableFunc(e.paths, func(a, b *path) int {
 		order, _ := rank(a, b, installed)

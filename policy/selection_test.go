@@ -254,3 +254,16 @@ func TestDrainedListThatFailsPromotesNothing(t *testing.T) {
 	b.settle()
 	b.wantSplit(1, map[uint32]float64{21: 100})
 }
+
+func TestRefusedPathDoesNotUnseatTheInstalledOne(t *testing.T) {
+	first, rival := candidate(1, 100, via(20, 1)), candidate(1, 100, via(21, 1))
+	rival.Discriminator++
+	b := newBench(t, policy.Options{PreferInstalled: true})
+	b.put(first)
+	b.put(rival)
+	must(t, b.Put(candidate(1, 200, via(22, 1))))
+	b.Evaluate()
+	b.Fail(key(1), 0, errNoRoute)
+	b.settle()
+	b.wantSplit(1, map[uint32]float64{20: 100})
+}

@@ -50,6 +50,8 @@ type Engine struct {
 	events    *eventLog
 	retry     backoff
 	swept     bool
+	// wasInstalled are the policies found in installedTable at start.
+	wasInstalled []policy.Key
 }
 
 // View is what [Engine.Inspect] shows. It is valid during the call only,
@@ -117,7 +119,7 @@ func (e *Engine) open(openDataplane dataplaneOpener) (err error) {
 		return err
 	}
 	e.rib.EndRestore()
-	return nil
+	return e.loadInstalled()
 }
 
 // Run forwards and serves until ctx ends, and closes everything.

@@ -81,9 +81,12 @@ func TestRecordsOfFormat1AreRead(t *testing.T) {
 	file.Put("settings", []byte("hash_seed"), []byte{1, 2, 3, 4})
 	file.Put("bindings", []byte("507"), []byte("1 192.0.2.2 allocated"))
 	file.Put("drains", []byte("1 192.0.2.2 2 gold path"), nil)
+	file.Put("installed", []byte("2 192.0.2.2"), []byte("config/0/0.0.0.0/1"))
 	must(t, file.Close())
 
-	h := start(t, dir, bindingRange+"policies:"+weighted(1, 3, "binding_sid: auto,"))
+	h := start(t, dir, bindingRange+"selection: {prefer_installed: true}\npolicies:"+weighted(1, 3, "binding_sid: auto,")+
+		weighted(2, 3, "discriminator: 1,")+"      - {name: rival, discriminator: 2, segment_lists: [{segments: [103]}]}\n")
+	h.want(2, "101x3 102x1")
 	h.want(1, "101x3 bsid 507")
 	if h.dataplane.seed != 0x01020304 {
 		t.Errorf("seed %#x", h.dataplane.seed)
@@ -214,4 +217,27 @@ func TestRenamedPathKeepsItsBindingSID(t *testing.T) {
 	h := start(t, t.TempDir(), bindingRange+"policies:"+first+second)
 	must(t, h.reload(bindingRange+"policies:"+strings.Replace(first, "gold", "silver", 1)+second))
 	h.want(1, "101x3 102x1 bsid 500")
+}
+
+func TestRestartKeepsTheInstalledPath(t *testing.T) {
+	const prefer = "selection: {prefer_installed: true}\n"
+	alone := "policies:" + weighted(1, 3, "discriminator: 1,")
+	rivals := alone + "      - {name: rival, discriminator: 2, segment_lists: [{segments: [103]}]}\n"
+	for _, c := range []struct {
+		files []string
+		want  string
+	}{
+		{[]string{prefer + alone, prefer + rivals}, "101x3 102x1"},
+		{[]string{alone, prefer + rivals}, "101x3 102x1"},
+		{[]string{prefer + alone, rivals}, "103x1"},
+	} {
+		h := start(t, t.TempDir(), c.files[0])
+		must(t, h.reload(c.files[1]))
+		for range 2 {
+			h.want(1, c.want)
+			h.stop()
+			h = start(t, h.stateDir, prefer+rivals)
+		}
+		h.want(1, c.want)
+	}
 }

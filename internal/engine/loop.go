@@ -146,6 +146,7 @@ func (e *Engine) announce(outcome policy.Outcome) {
 	}
 	// Binding SIDs are staged first, so the commit that a report waits for has them.
 	e.recordBindings(outcome.Bindings)
+	e.recordSwitches(outcome)
 	e.events.outcome(e.rib, outcome)
 	e.pcc.PathsChanged(outcome.Paths)
 	e.store.Sync(nil)

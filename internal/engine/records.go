@@ -22,6 +22,9 @@ const (
 	bindingsTable = "bindings"
 	// drainsTable has the keys "COLOR ENDPOINT ID PATH" and no values.
 	drainsTable = "drains"
+	// installedTable maps "COLOR ENDPOINT" to the ID of the path that forwards,
+	// while selection prefers the installed path.
+	installedTable = "installed"
 )
 
 // seedCommitWait is how long a first start waits for its seed to be durable.

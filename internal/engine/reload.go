@@ -32,6 +32,11 @@ func (e *Engine) Reload(ctx context.Context, next *config.Config) error {
 			e.rib.SetOptions(ribOptions(next))
 		}
 		e.config = next
+		if previous.RIB.PreferInstalled != next.RIB.PreferInstalled {
+			for key := range e.rib.Policies() {
+				e.recordInstalled(key)
+			}
+		}
 		return e.applyConfigured(previous, next)
 	})
 }
