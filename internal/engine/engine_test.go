@@ -241,3 +241,29 @@ func TestRestartKeepsTheInstalledPath(t *testing.T) {
 		h.want(1, c.want)
 	}
 }
+
+func TestFloodOfSmallTurnsIsCountedOnceASecond(t *testing.T) {
+	h := start(t, t.TempDir(), "")
+	tally := func() (events, counts int) {
+		for _, entry := range h.logs.AllEntries() {
+			if entry.Data["event"] == "policy.up" {
+				events++
+			} else if entry.Data["kind"] == "policy.up" {
+				events, counts = events+entry.Data["count"].(int), counts+1
+			}
+		}
+		return events, counts
+	}
+	lists := []policy.List{{Weight: 1, Segments: []policy.Segment{policy.Label(101)}}}
+	must(t, h.request(t.Context(), func() (err error) {
+		for color := range uint32(400) {
+			err = errors.Join(err, h.rib.Put(&policy.CandidatePath{Ref: policy.Ref{Policy: key(color + 1)}, Lists: lists}))
+			h.turn()
+		}
+		return err
+	}))
+	h.await("the last count", func() bool { events, _ := tally(); return events == 400 })
+	if _, counts := tally(); counts > 2 {
+		t.Errorf("%d lines count the omitted events", counts)
+	}
+}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"time"
 
 	"github.com/sirupsen/logrus"
 	"golang.org/x/time/rate"
@@ -17,6 +18,8 @@ type eventLog struct {
 	// the room for warnings.
 	news, warnings *rate.Limiter
 	omitted        map[string]int
+	// quiet ends the second after a count of omitted events, in which the next waits.
+	quiet <-chan time.Time
 }
 
 func newEventLog(log logrus.FieldLogger) *eventLog {
@@ -41,6 +44,15 @@ func (l *eventLog) outcome(rib *policy.RIB, outcome policy.Outcome) {
 		if forwards(before) && !forwards(after) {
 			l.lostPath(rib, before.Path)
 		}
+	}
+	if l.quiet == nil {
+		l.countOmitted()
+	}
+}
+
+func (l *eventLog) countOmitted() {
+	if l.quiet = nil; len(l.omitted) > 0 {
+		l.quiet = time.After(time.Second)
 	}
 	for name, count := range l.omitted {
 		l.log.WithFields(logrus.Fields{"event": "events.omitted", "kind": name, "count": count}).Info("too many events to log each")

@@ -59,6 +59,7 @@ func (e *Engine) awaitVerdicts(ctx context.Context) bool {
 
 func (e *Engine) loop(ctx context.Context) {
 	sweepDeadline := time.After(e.config.SweepAfter)
+	defer e.events.countOmitted()
 	for {
 		if !e.rib.Settled() {
 			e.turn()
@@ -75,6 +76,9 @@ func (e *Engine) loop(ctx context.Context) {
 			return
 		case request := <-e.requests:
 			request()
+			continue
+		case <-e.events.quiet:
+			e.events.countOmitted()
 			continue
 		case <-sweepDeadline:
 			e.sweep()
