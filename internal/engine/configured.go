@@ -38,14 +38,23 @@ func destinationOf(request policy.Steering) policy.Destination { return request.
 // A path that finds no room is tried again once the others have shrunk.
 func (e *Engine) applyConfigured(previous, next *config.Config) error {
 	gonePaths, changedPaths := difference(previous.Paths, next.Paths, refOf)
+	// A policy's old paths go after its new ones have come, so that it keeps its
+	// allocated binding SID. Other policies first free what they hold.
+	renewed := map[policy.Key]bool{}
+	for _, path := range changedPaths {
+		renewed[path.Policy] = true
+	}
+	for _, path := range gonePaths {
+		if !renewed[path.Policy] {
+			e.rib.Delete(path.Ref)
+		}
+	}
 	var growing []*policy.CandidatePath
 	for _, path := range changedPaths {
 		if e.rib.Put(path) != nil {
 			growing = append(growing, path)
 		}
 	}
-	// The old go after the new have come, so that a policy whose path is
-	// renamed keeps its allocated binding SID.
 	for _, path := range gonePaths {
 		e.rib.Delete(path.Ref)
 	}

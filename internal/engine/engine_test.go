@@ -267,3 +267,10 @@ func TestFloodOfSmallTurnsIsCountedOnceASecond(t *testing.T) {
 		t.Errorf("%d lines count the omitted events", counts)
 	}
 }
+
+func TestReloadPassesOnTheSIDOfARemovedPolicy(t *testing.T) {
+	const oneLabel = "binding_sids: {mpls: {first: 500, last: 500}}\npolicies:"
+	h := start(t, t.TempDir(), oneLabel+weighted(1, 3, "binding_sid: auto,"))
+	must(t, h.reload(oneLabel+weighted(2, 3, "binding_sid: auto,")))
+	h.want(2, "101x3 102x1 bsid 500")
+}
