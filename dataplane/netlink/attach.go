@@ -4,6 +4,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/pccd/pccd/dataplane"
@@ -57,6 +58,7 @@ func (k *kernel) attach() {
 			k.log.WithField("interface", a.Interface).WithField("hook", a.Hook).Warn("could not attach a program: " + a.Error)
 		}
 	}
+	k.reportUnmatched()
 	k.acceptLabels()
 }
 
@@ -80,13 +82,21 @@ func (k *kernel) tablesOf(link rtnl.Link) (tables []uint32) {
 	return tables
 }
 
-// attachmentProblems describes the interfaces that are asked for and lack a program.
-func (k *kernel) attachmentProblems() (problems []string) {
-	for _, pattern := range k.config.Interfaces {
-		if !slices.ContainsFunc(slices.Collect(maps.Values(k.view.Links)), func(link rtnl.Link) bool { return matches(pattern, link) }) {
-			problems = append(problems, "no interface matches "+pattern+" of dataplane.interfaces")
-		}
+func (k *kernel) reportUnmatched() {
+	const problem = "unmatched"
+	links := slices.Collect(maps.Values(k.view.Links))
+	unmatched := slices.DeleteFunc(slices.Clone(k.config.Interfaces), func(pattern string) bool {
+		return slices.ContainsFunc(links, func(link rtnl.Link) bool { return matches(pattern, link) })
+	})
+	if len(unmatched) == 0 {
+		delete(k.problems, problem)
+		return
 	}
+	k.report(problem, "no interface matches "+strings.Join(unmatched, ", ")+" of dataplane.interfaces, which should list where steered traffic arrives")
+}
+
+// attachmentProblems describes the interfaces that lack a program.
+func (k *kernel) attachmentProblems() (problems []string) {
 	for _, a := range k.attachments {
 		if a.Error != "" {
 			problems = append(problems, a.Interface+" has no "+a.Hook+" program: "+a.Error)
@@ -96,6 +106,8 @@ func (k *kernel) attachmentProblems() (problems []string) {
 }
 
 const noInterfaces = "dataplane.interfaces is empty: lists have no counters, and forwarded IPv4 packets that are too big once in SRv6 are dropped rather than fragmented"
+
+const listInterfaces = "list in dataplane.interfaces where steered traffic arrives"
 
 func lacksInterfaces(f features, config *dataplane.Config) bool {
 	return len(config.Interfaces) == 0 && f.inKernel(config, policy.SRv6)

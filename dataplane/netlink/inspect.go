@@ -38,7 +38,7 @@ func Inspect(config dataplane.Config) []Finding {
 	findings := inspectPlanes(f, &config)
 	findings = append(findings, Finding{Subject: "nexthop weights", Detail: fmt.Sprintf("1 to %d", f.maxWeight)})
 	if lacksInterfaces(f, &config) {
-		findings = append(findings, Finding{Subject: "interfaces", Detail: noInterfaces, Remedy: "list in dataplane.interfaces where steered traffic arrives"})
+		findings = append(findings, Finding{Subject: "interfaces", Detail: noInterfaces, Remedy: listInterfaces})
 	}
 	for _, s := range neededSysctls(f, &config) {
 		findings = append(findings, inspectSysctl(s, config.ManageSysctls))

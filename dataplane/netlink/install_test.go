@@ -213,6 +213,17 @@ func TestVRFThatAppearsLater(t *testing.T) {
 	}
 }
 
+func TestInterfaceThatAppearsLater(t *testing.T) {
+	h := newNamespace(t, dataplane.EncapAuto)
+	h.settings.Interfaces = []string{"late*"}
+	h.open()
+	if problems := h.Status().Problems; len(problems) != 1 || h.logged.LastEntry().Message != problems[0] {
+		t.Fatalf("want one problem, logged: %q", problems)
+	}
+	h.ip("link add name late0 type veth peer name far")
+	h.await("the program", func() bool { return len(h.Status().Attachments) > 0 && len(h.Status().Problems) == 0 })
+}
+
 func TestSysctlsAreSetOrReported(t *testing.T) {
 	h := newNamespace(t, dataplane.EncapAuto)
 	forwarding := sysctl{path: ipv6Forwarding}

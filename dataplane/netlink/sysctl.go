@@ -73,7 +73,7 @@ func (k *kernel) applySettings() {
 		k.ensureTunnelSource()
 	}
 	if delete(k.problems, "interfaces"); lacksInterfaces(k.features, &k.config) {
-		k.report("interfaces", noInterfaces)
+		k.report("interfaces", noInterfaces+"; "+listInterfaces)
 	}
 }
 
