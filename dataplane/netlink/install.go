@@ -266,6 +266,7 @@ func (k *kernel) commit(j *job) {
 // record makes a job's outcome the policy's state.
 func (k *kernel) record(j *job) {
 	c := j.carried
+	k.dropFailures(c)
 	groups := make([]namedGroup, len(j.wanted))
 	moved := !c.installed || c.shape != j.plan.shape
 	for i, w := range j.wanted {
@@ -314,10 +315,16 @@ func (k *kernel) uninstall(c *carried) {
 	k.rebind(c, nil)
 	k.setOversize(c, &plan{})
 	k.shares.Delete(c.Policy)
+	k.dropFailures(c)
 	delete(k.dirty.policies, c)
 	j := &job{carried: c, next: c.Forwarding}
 	*c = carried{Forwarding: policy.Forwarding{Policy: c.Policy}, routes: c.routes, uses: c.uses}
 	k.dropUnusedFirsts(j)
+}
+
+// dropFailures withdraws what Poll has yet to tell of a policy's earlier state.
+func (k *kernel) dropFailures(c *carried) {
+	k.events.Failures = slices.DeleteFunc(k.events.Failures, func(f dataplane.Failure) bool { return f.Policy == c.Policy })
 }
 
 func (k *kernel) forgetPolicyIfUnused(c *carried) {

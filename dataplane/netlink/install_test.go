@@ -139,6 +139,19 @@ func TestFailedPolicyKeepsItsForwarding(t *testing.T) {
 	})
 }
 
+func TestFailureOfAnEarlierStateIsNotTold(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapAuto)
+	h.apply(steerBoth(viaA))
+	h.firsts[viaA.Segments[0]].mtu = minInnerMTU
+	if h.reinstall([]*carried{h.policies[color(1)]}); len(h.events.Failures) != 1 {
+		t.Fatalf("failures = %v, want one for the MTU", h.events.Failures)
+	}
+	h.apply(steerBoth(viaB))
+	if h.quiesce(); len(h.failures) > 0 {
+		t.Errorf("Poll told of %v", h.failures)
+	}
+}
+
 func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newNamespace(t, encap)
