@@ -44,7 +44,7 @@ test-host: gobgp
 
 test-guest: build gobgp
 	@scripts/need $(LAB_TOOLS)
-	@for series in $(KERNELS); do scripts/test guest $$series; done
+	@status=0 again=; for series in $(KERNELS); do scripts/test guest $$series $$again || status=1; again=again; done; exit $$status
 
 # One at a time, so that none disturbs another.
 bench: bench-packets bench-control bench-protocols
