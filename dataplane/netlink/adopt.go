@@ -39,10 +39,11 @@ func (k *kernel) adopt(owned network.Owned) {
 		}
 		n.groups[g.id] = g
 	}
-	k.auditRoutes(owned.Routes)
+	k.auditRoutes(owned)
 	k.auditRules(owned.Rules)
 	k.routes.found, k.dirty.places = k.dirty.places, set[rtnl.Place]{}
 	k.foundPolicies = k.programs.Adopted()
+	k.dropDeadHoles()
 	k.routes.foundRules = maps.Clone(k.routes.rules)
 	for place := range k.routes.found {
 		k.foundTables.add(place.Table)
@@ -51,6 +52,19 @@ func (k *kernel) adopt(owned network.Owned) {
 		k.log.WithFields(logrus.Fields{"nexthops": len(owned.Nexthops), "routes": len(owned.Routes)}).
 			Info("adopted the forwarding of an earlier process")
 	}
+}
+
+// dropDeadHoles makes the programs forget others' routes that went while no pccd ran.
+func (k *kernel) dropDeadHoles() {
+	var dead []rtnl.Place
+	for _, hole := range k.foundPolicies[policy.Key{}] {
+		place := rtnl.Place{Table: hole.Table, Prefix: hole.Prefix}
+		local := rtnl.Place{Table: unix.RT_TABLE_LOCAL, Prefix: hole.Prefix}
+		if len(k.view.At(place))+len(k.view.At(local)) == 0 && !isShelter(k.routes.installed[place]) {
+			dead = append(dead, place)
+		}
+	}
+	k.deleteEntries(dead)
 }
 
 // abandon removes, ahead of Sweep, the found routes into a policy that is now

@@ -120,9 +120,7 @@ func (k *kernel) settle() {
 	k.wakeIfBusy()
 }
 
-// flush brings programs and routes up to the installed policies, then deletes
-// the nexthops that nothing needs any more.
-func (k *kernel) flush() {
+func (k *kernel) flushPrograms() {
 	k.solicit()
 	if k.dirty.attachments {
 		k.attach()
@@ -130,6 +128,12 @@ func (k *kernel) flush() {
 	if k.dirty.mend {
 		k.installMend()
 	}
+}
+
+// flush brings programs and routes up to the installed policies, then deletes
+// the nexthops that nothing needs any more.
+func (k *kernel) flush() {
+	k.flushPrograms()
 	k.flushRoutes()
 	if err := k.nexthops.collect(); err != nil {
 		k.log.WithError(err).Warn("could not delete a nexthop")

@@ -204,7 +204,8 @@ func (k *kernel) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
 	if old.Up && !link.Up {
 		n.lostLink = k.nexthops.forgetLink(link.Index) || n.lostLink
 	}
-	if known && (old.Up != link.Up || old.Enabled != link.Enabled || deleted) {
+	fell := old.Up && !link.Up || old.Enabled && !link.Enabled || deleted
+	if fell && (n.lostLink || k.view.UsesLink(link.Index)) {
 		// So do others' nexthops and IPv4 routes go unannounced.
 		k.scheduleAudit()
 	}
@@ -228,10 +229,10 @@ func (k *kernel) noticeRoute(route rtnl.Route, m rtnl.Message) {
 	} else {
 		k.view.AddRoute(route, m.Flags)
 		if exists && own.Metric == route.Metric {
-			// Theirs replaced ours or went ahead of it. Which of the two, only the audit tells.
-			k.repair.outranked.add(route.Place)
-			k.suspect("another program replaced one of pccd's routes")
+			// Theirs replaced ours, or went ahead of it or behind: only the audit tells.
+			k.scheduleAudit()
 			if route.Metric != 0 || route.IsLabel() {
+				k.suspect("another program replaced one of pccd's routes")
 				k.recordRoute(route.Place, rtnl.Route{})
 			}
 		}
@@ -273,7 +274,9 @@ func (k *kernel) noticeNexthop(nexthop rtnl.Nexthop, deleted bool, n *noticed) {
 	_, known := k.view.Nexthops[nexthop.ID]
 	if deleted {
 		delete(k.view.Nexthops, nexthop.ID)
-		k.scheduleAudit() // its routes may have gone unannounced
+		if k.view.UsesNexthop(nexthop.ID) {
+			k.scheduleAudit()
+		}
 	} else {
 		k.view.Nexthops[nexthop.ID] = nexthop
 	}

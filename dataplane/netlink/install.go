@@ -132,6 +132,7 @@ func (k *kernel) install(jobs []*job) (failures []dataplane.Failure) {
 		}
 	}
 	k.nexthops.write(fresh)
+	defer k.countOversize(k.underpin(jobs), -1)
 
 	for _, j := range jobs {
 		if j.plan != nil {
@@ -228,6 +229,23 @@ func (k *kernel) chooseGroups(j *job) {
 	}
 }
 
+// underpin puts in place what new lists rely on, before policies that carry
+// traffic switch to them. It returns the oversize MTUs that it has counted.
+func (k *kernel) underpin(jobs []*job) (mtus []int) {
+	live := false
+	for _, j := range jobs {
+		if j.plan != nil && j.installed {
+			live, mtus = true, append(mtus, j.plan.oversizeMTUs()...)
+		}
+	}
+	if live {
+		k.countOversize(mtus, 1)
+		k.flushPrograms()
+		k.flushSupport()
+	}
+	return mtus
+}
+
 // commit switches a policy over. The groups that carry traffic and the BPF
 // tables are written back to back, so that they disagree only for a moment.
 func (k *kernel) commit(j *job) {
@@ -282,7 +300,7 @@ func (k *kernel) record(j *job) {
 		k.dirtyRoutes(c)
 	}
 	k.rebind(c, j.next.BindingSIDs)
-	k.setOversize(c, j.plan)
+	k.setOversize(c, j.plan.oversizeMTUs())
 	k.publishShares(j.plan)
 	c.labelHops = nil
 	if slices.ContainsFunc(j.next.BindingSIDs, func(s policy.Segment) bool { return s.Plane() == policy.MPLS }) {
@@ -313,7 +331,7 @@ func (k *kernel) uninstall(c *carried) {
 		k.nexthops.retire(g.group)
 	}
 	k.rebind(c, nil)
-	k.setOversize(c, &plan{})
+	k.setOversize(c, nil)
 	k.shares.Delete(c.Policy)
 	k.dropFailures(c)
 	delete(k.dirty.policies, c)

@@ -183,6 +183,18 @@ func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 	})
 }
 
+func TestShelterComesBeforeTheSwitch(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapAuto)
+	changes := steerBoth(viaA)
+	changes.Steer = []policy.Route{{Destination: to("fc00:b::/48"), Policy: color(1)}}
+	h.apply(changes)
+	h.check(h.Track(viaB.Segments[0]))
+	if failures := h.set(steerBoth(viaB).Set); failures != nil {
+		t.Fatal(failures)
+	}
+	h.shows("route get fc00:b::1", ":: via fd00:2::2")
+}
+
 func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)

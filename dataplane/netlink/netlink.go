@@ -108,6 +108,8 @@ type dirty struct {
 	neighbours set[rtnl.Adjacency]
 	policies   set[*carried]
 	places     set[rtnl.Place]
+	// support are those of the places that a new list may rely on.
+	support set[rtnl.Place]
 	// plain is set when the routes that copy others' routes may be out of date.
 	plain, attachments, rules, mend bool
 }
@@ -129,7 +131,10 @@ func Open(config dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane,
 		neighbours: map[rtnl.Adjacency]*neighbour{},
 		underlay:   counts[int]{}, spreading: counts[int]{}, oversize: counts[int]{},
 		routes: newRoutes(), foundLinks: set[int]{}, foundTables: set[uint32]{},
-		dirty:    dirty{firsts: set[*first]{}, neighbours: set[rtnl.Adjacency]{}, policies: set[*carried]{}, places: set[rtnl.Place]{}},
+		dirty: dirty{
+			firsts: set[*first]{}, neighbours: set[rtnl.Adjacency]{}, policies: set[*carried]{},
+			places: set[rtnl.Place]{}, support: set[rtnl.Place]{},
+		},
 		repair:   newRepair(),
 		problems: map[string]string{},
 		counters: map[string]uint64{countRepairs: 0, countOverruns: 0, countRefusals: 0, countRelayed: 0},

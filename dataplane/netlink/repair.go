@@ -35,12 +35,10 @@ type repair struct {
 	// cause is why drift is suspected.
 	cause   string
 	overrun bool
-	// outranked are places where another route may have gone ahead of pccd's.
-	outranked set[rtnl.Place]
 }
 
 func newRepair() repair {
-	return repair{backoff: retryDelay, limiter: rate.NewLimiter(rate.Every(repairInterval), repairBurst), outranked: set[rtnl.Place]{}}
+	return repair{backoff: retryDelay, limiter: rate.NewLimiter(rate.Every(repairInterval), repairBurst)}
 }
 
 func earliest(a, b time.Time) time.Time {
@@ -111,7 +109,7 @@ func (k *kernel) audit() {
 	}
 	delete(k.problems, problem)
 	k.replaceView(view)
-	drift := k.auditNexthops(owned.Nexthops) + k.auditRoutes(owned.Routes) + k.auditRules(owned.Rules)
+	drift := k.auditNexthops(owned.Nexthops) + k.auditRoutes(owned) + k.auditRules(owned.Rules)
 	if drift > 0 || k.repair.cause != "" {
 		k.noteRepair(k.repair.cause)
 	}
@@ -205,12 +203,11 @@ func (k *kernel) auditNexthops(actual []rtnl.Nexthop) (drift int) {
 	return drift + len(strays)
 }
 
-func (k *kernel) auditRoutes(actual []rtnl.Route) (drift int) {
-	present := make(set[rtnl.Place], len(actual))
+func (k *kernel) auditRoutes(actual network.Owned) (drift int) {
+	present := make(set[rtnl.Place], len(actual.Routes))
 	var strays []rtnl.Request
-	for _, route := range actual {
-		behind := k.repair.outranked.has(route.Place) && route.Metric == 0 && !route.IsLabel()
-		if behind || present.has(route.Place) {
+	for _, route := range actual.Routes {
+		if actual.Outranked[route.Place] || present.has(route.Place) {
 			strays = append(strays, route.Delete())
 			continue
 		}
@@ -228,7 +225,6 @@ func (k *kernel) auditRoutes(actual []rtnl.Route) (drift int) {
 			drift++
 		}
 	}
-	clear(k.repair.outranked)
 	if firstRealError(k.conn.Batch(strays)) != nil {
 		k.scheduleRetry()
 	}

@@ -130,6 +130,12 @@ func TestOthersObjectsAreLeftAlone(t *testing.T) {
 		h.ip(fmt.Sprintf("route del %s via 10.0.1.2 proto boot\nroute prepend %[1]s via 10.0.1.2", prefix4))
 		h.quiesce()
 		h.shows("route get 198.51.100.7", "encap")
+		repairs := h.counters[countRepairs]
+		h.ip("route append " + prefix4 + " via 10.0.2.2")
+		if h.quiesce(); h.counters[countRepairs] != repairs {
+			t.Error("a route that went behind pccd's was taken for drift")
+		}
+		h.ip("route del " + prefix4 + " via 10.0.2.2 proto boot")
 		h.check(h.Close(true))
 		if diff := cmp.Diff(before, h.ip(others)); diff != "" {
 			t.Error(diff)
@@ -191,6 +197,16 @@ func TestOneInstanceInEachNamespace(t *testing.T) {
 	h.check(Cleanup(h.logger()))
 	if left := h.snapshot(); left != "" {
 		t.Errorf("Cleanup left:\n%s", left)
+	}
+}
+
+func TestUnrelatedChangesNeedNoAudit(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapAuto)
+	h.apply(steerBoth(viaA))
+	h.quiesce()
+	h.ip("link set dev in down\nnexthop add id 7 via fd00:2::2 dev b\nnexthop del id 7")
+	if h.drain(); !h.repair.auditDue.IsZero() {
+		t.Error("an audit is due")
 	}
 }
 

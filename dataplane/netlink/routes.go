@@ -58,6 +58,7 @@ type routeChanges struct {
 	holes, entries batches[placedEntry]
 	steered        batches[rtnl.Route]
 	unsteered      batches[rtnl.Route]
+	ceded          batches[placedEntry]
 	forgotten      batches[rtnl.Place]
 	unsupported    batches[rtnl.Route]
 }
@@ -85,6 +86,24 @@ type placedEntry struct {
 	entry
 }
 
+// flushSupport writes only the shelters and oversize tables that are missing.
+// Their places stay dirty, for flushRoutes to finish.
+func (k *kernel) flushSupport() {
+	var changes routeChanges
+	for place := range k.dirty.support {
+		k.compare(place, &changes)
+	}
+	k.dirty.support = set[rtnl.Place]{}
+	changes.support.each(k.writeRoutes)
+	k.addRules()
+	changes.holes.each(k.writeEntries)
+}
+
+func (k *kernel) dirtySupport(place rtnl.Place) {
+	k.dirty.places.add(place)
+	k.dirty.support.add(place)
+}
+
 func (k *kernel) flushRoutes() {
 	if k.dirty.plain {
 		k.dirty.plain = false
@@ -98,7 +117,7 @@ func (k *kernel) flushRoutes() {
 		for place := range k.dirty.places {
 			k.compare(place, &changes)
 		}
-		k.dirty.places = set[rtnl.Place]{}
+		k.dirty.places, k.dirty.support = set[rtnl.Place]{}, set[rtnl.Place]{}
 	}
 	changes.support.each(k.writeRoutes)
 	k.addRules()
@@ -106,6 +125,7 @@ func (k *kernel) flushRoutes() {
 	changes.entries.each(k.writeEntries)
 	changes.steered.each(k.writeRoutes)
 	changes.unsteered.each(k.deleteRoutes)
+	changes.ceded.each(k.writeEntries)
 	changes.forgotten.each(k.deleteEntries)
 	changes.unsupported.each(k.deleteRoutes)
 	k.deleteRules()
@@ -131,6 +151,8 @@ func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
 		changes.forgotten.add(place)
 	case w.entry.kind == ebpf.Foreign && k.routes.mirror[place].kind == 0:
 		changes.holes.add(placedEntry{place, w.entry})
+	case w.entry.kind == ebpf.Foreign:
+		changes.ceded.add(placedEntry{place, w.entry})
 	default:
 		changes.entries.add(placedEntry{place, w.entry})
 	}

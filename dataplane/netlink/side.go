@@ -70,23 +70,28 @@ func placesOf(place rtnl.Place) []rtnl.Place {
 	}
 }
 
-func (k *kernel) setOversize(c *carried, p *plan) {
-	var mtus []int
+// oversizeMTUs are those whose tables the plan's marks lead to.
+func (p *plan) oversizeMTUs() (mtus []int) {
 	for i := range p.ways {
 		if carriage := p.ways[i].IPv6; carriage.OversizeMark != 0 && !slices.Contains(mtus, carriage.MTU) {
 			mtus = append(mtus, carriage.MTU)
 		}
 	}
-	count := func(mtus []int, n int) {
-		for _, mtu := range mtus {
-			if k.oversize.add(mtu, n) {
-				k.dirty.mend = true
-				k.dirtyOversize(mtu)
-			}
+	return mtus
+}
+
+func (k *kernel) countOversize(mtus []int, n int) {
+	for _, mtu := range mtus {
+		if k.oversize.add(mtu, n) {
+			k.dirty.mend = true
+			k.dirtyOversize(mtu)
 		}
 	}
-	count(mtus, 1)
-	count(c.mtus, -1)
+}
+
+func (k *kernel) setOversize(c *carried, mtus []int) {
+	k.countOversize(mtus, 1)
+	k.countOversize(c.mtus, -1)
 	c.mtus = mtus
 }
 
@@ -99,11 +104,11 @@ func oversizePlaces(mtu int) []rtnl.Place {
 
 func (k *kernel) dirtyOversize(mtu int) {
 	for _, place := range oversizePlaces(mtu) {
-		k.dirty.places.add(place)
+		k.dirtySupport(place)
 	}
 	for number, table := range k.steering.tables {
 		if table.vrf != "" && number <= maxVRFTable {
-			k.dirty.places.add(rtnl.Place{Table: vrfOversizeTables | number<<16 | uint32(mtu), Prefix: defaultIPv6})
+			k.dirtySupport(rtnl.Place{Table: vrfOversizeTables | number<<16 | uint32(mtu), Prefix: defaultIPv6})
 		}
 	}
 }
@@ -136,7 +141,7 @@ func (k *kernel) installMend() {
 	}
 	for side := range k.routes.sides {
 		if side.table >= vrfOversizeTables {
-			k.dirty.places.add(rtnl.Place{Table: side.table, Prefix: defaultIPv6})
+			k.dirtySupport(rtnl.Place{Table: side.table, Prefix: defaultIPv6})
 		}
 	}
 	if len(k.oversize) == 0 || len(k.underlay) == 0 {

@@ -119,7 +119,7 @@ func (k *kernel) refresh(f *first) {
 		}
 	}
 	if f.segment.Plane() == policy.SRv6 && (moved || old.degraded != now.degraded) {
-		k.dirty.places.add(hostPlace(mainTable, f.segment.SID()))
+		k.dirtySupport(hostPlace(mainTable, f.segment.SID()))
 	}
 }
 

@@ -222,8 +222,8 @@ func (k *kernel) reshelter(addr netip.Addr) {
 
 // dirtyEverywhere marks a prefix in the main table and in each steered one.
 func (k *kernel) dirtyEverywhere(prefix netip.Prefix) {
-	k.dirty.places.add(rtnl.Place{Table: mainTable, Prefix: prefix})
+	k.dirtySupport(rtnl.Place{Table: mainTable, Prefix: prefix})
 	for table := range k.steering.tables {
-		k.dirty.places.add(rtnl.Place{Table: table, Prefix: prefix})
+		k.dirtySupport(rtnl.Place{Table: table, Prefix: prefix})
 	}
 }

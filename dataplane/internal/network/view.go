@@ -24,6 +24,9 @@ type View struct {
 	// The routes of a prefix are in order of preference. As in the kernel, an
 	// IPv6 multipath route is one route for each hop.
 	tables map[uint32]*bart.Table[[]rtnl.Route]
+	// These count the routes that the kernel would delete unannounced.
+	byNexthop map[uint32]int
+	byLink    map[int]int
 }
 
 // Owned are the objects that carry pccd's protocol number.
@@ -31,6 +34,8 @@ type Owned struct {
 	Nexthops []rtnl.Nexthop
 	Routes   []rtnl.Route
 	Rules    []rtnl.Rule
+	// Outranked are IPv4 routes that stand behind another of their prefix and metric.
+	Outranked map[rtnl.Place]bool
 }
 
 // Load reads the kernel, and sets the objects of one protocol apart.
@@ -61,9 +66,13 @@ func Load(conn *rtnl.Conn, protocol uint8) (*View, Owned, error) {
 		}},
 		{rtnl.Routes, func() {
 			v.tables, v.Labels, owned.Routes = map[uint32]*bart.Table[[]rtnl.Route]{}, map[uint32]rtnl.Route{}, nil
+			v.byNexthop, v.byLink, owned.Outranked = map[uint32]int{}, map[int]int{}, map[rtnl.Place]bool{}
 		}, func(m rtnl.Message) {
 			if route, ok := m.Route(); ok && route.Protocol == protocol {
 				owned.Routes = append(owned.Routes, route)
+				if route.Prefix.Addr().Is4() && slices.ContainsFunc(v.At(route.Place), func(r rtnl.Route) bool { return r.Metric == route.Metric }) {
+					owned.Outranked[route.Place] = true
+				}
 			} else if ok {
 				v.AddRoute(route, unix.NLM_F_APPEND)
 			}
@@ -90,6 +99,7 @@ func (v *View) AddRoute(route rtnl.Route, flags uint16) {
 		return
 	}
 	routes := v.At(route.Place)
+	v.count(routes, -1)
 	if flags&unix.NLM_F_REPLACE != 0 {
 		routes = withoutReplaced(routes, route)
 	}
@@ -115,13 +125,46 @@ func (v *View) DeleteRoute(route rtnl.Route) {
 		return
 	}
 	routes := v.At(route.Place)
+	v.count(routes, -1)
 	for _, part := range parts(route) {
 		routes = slices.DeleteFunc(routes, func(r rtnl.Route) bool { return same(r, part) })
 	}
 	v.store(route.Place, routes)
 }
 
+func (v *View) count(routes []rtnl.Route, n int) {
+	for _, route := range routes {
+		if route.Nexthop != 0 {
+			if v.byNexthop[route.Nexthop] += n; v.byNexthop[route.Nexthop] == 0 {
+				delete(v.byNexthop, route.Nexthop)
+			}
+		}
+		for _, hop := range route.Hops {
+			if !route.Prefix.Addr().Is4() {
+				break
+			}
+			if v.byLink[hop.Link] += n; v.byLink[hop.Link] == 0 {
+				delete(v.byLink, hop.Link)
+			}
+		}
+	}
+}
+
+// UsesNexthop reports whether routes would go unannounced with a nexthop.
+func (v *View) UsesNexthop(id uint32) bool { return v.byNexthop[id] > 0 }
+
+// UsesLink reports whether routes or nexthops would go unannounced with a link.
+func (v *View) UsesLink(index int) bool {
+	for _, nexthop := range v.Nexthops {
+		if nexthop.Link == index {
+			return true
+		}
+	}
+	return v.byLink[index] > 0
+}
+
 func (v *View) store(place rtnl.Place, routes []rtnl.Route) {
+	v.count(routes, 1)
 	table := v.tables[place.Table]
 	if table == nil {
 		table = new(bart.Table[[]rtnl.Route])
