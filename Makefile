@@ -5,13 +5,15 @@ SHELL := bash
 .NOTPARALLEL:
 
 export PATH := $(shell scripts/find-go):$(PATH):/usr/sbin:/sbin
+# Static binaries, and one set of compiled packages for all but the race detector.
+export CGO_ENABLED := 0
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$(PATH)")
 
 # The guests' kernel series. Debian 13 has no 6.1.
 KERNELS ?= $(if $(shell grep -s '^12' /etc/debian_version),6.1 6.12,6.12)
 
 LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
-TEST_TOOLS := $(LAB_TOOLS) git tshark
+TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps tshark
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
@@ -20,7 +22,7 @@ BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench .
 .PHONY: bench bench-packets bench-control bench-protocols lint generate check-generated deb clean
 
 build:
-	CGO_ENABLED=0 go build -o bin/ ./cmd/... ./scripts/netns/labflows
+	go build -o bin/ ./cmd/... ./scripts/netns/labflows
 
 demo: build
 	@scripts/need $(LAB_TOOLS)
@@ -34,7 +36,7 @@ test: test-unit test-host test-guest
 
 # The BGP peer of the tests has a module of its own, to keep it out of pccd's.
 gobgp:
-	CGO_ENABLED=0 go -C test/gobgp build -o ../../bin/ tool ./announce
+	go -C test/gobgp build -o ../../bin/ tool ./announce
 
 test-unit test-host: test-%: build
 	@scripts/need $(TEST_TOOLS)
