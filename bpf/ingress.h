@@ -62,7 +62,8 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 		return TC_CONTINUE;
 
 	struct carriage *carriage = carriage_of(member, &flow);
-	__u32 mark = group ? carriage->oversize_mark : 0;
+	// IPv4 must be fragmented on a tunnel's own route; IPv6 only draws an error.
+	__u32 mark = group || ipv6 ? carriage->oversize_mark : 0;
 	struct load load = measure(skb, &flow, offset, flow.length);
 	bool too_big = carriage->mtu && load.largest > carriage->mtu;
 

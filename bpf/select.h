@@ -6,6 +6,45 @@
 #define AF_INET 2
 #define AF_INET6 10
 
+// take_shortcut finds a route in one cache line, where the kernel's hash table takes three in a row.
+INLINE bool take_shortcut(const struct route_key *key, struct route *route)
+{
+	__u64 rest = key->table | (__u64)key->family << 32 | (__u64)key->length << 48;
+	__u64 hash = mix(mix(mix(0, key->prefix.word[0]), key->prefix.word[1]), rest);
+	__u32 index = hash >> (64 - SHORTCUT_BITS);
+	struct shortcuts *line = bpf_map_lookup_elem(&pccd_shortcuts, &index);
+
+	if (!line)
+		return false;
+
+	// Which of the two it is would be mispredicted, so no branch chooses.
+	__u64 second = (__u64)(__u32)(line->way[0].value ^ hash) - 1;
+
+	barrier_var(second);
+	struct shortcut *shortcut = &line->way[~second >> 63];
+	__u64 value = *(volatile __u64 *)&shortcut->value;
+
+	if (!value || (__u32)value != (__u32)hash || shortcut->rest != rest || !same_address(&shortcut->prefix, &key->prefix))
+		return false;
+	*route = (struct route){.policy = value >> 36, .kind = value >> 33 & 7, .mirrored = value >> 32 & 1};
+	return true;
+}
+
+GLOBAL int find_prefix(const struct route_key *key, struct route *route)
+{
+	if (!key || !route)
+		return false;
+	if (take_shortcut(key, route))
+		return true;
+
+	struct route *found = bpf_map_lookup_elem(&pccd_routes, key);
+
+	if (!found)
+		return false;
+	*route = *found;
+	return true;
+}
+
 // find_route copies the longest match in a table into route. It probes a hash
 // table once for each prefix length in use, which beats a trie's pointer chase.
 GLOBAL int find_route(__u32 table, const struct flow *flow, struct route *route)
@@ -28,12 +67,8 @@ GLOBAL int find_route(__u32 table, const struct flow *flow, struct route *route)
 		key.prefix.word[0] = flow->destination.word[0] & entry->mask.word[0];
 		key.prefix.word[1] = flow->destination.word[1] & entry->mask.word[1];
 
-		struct route *found = bpf_map_lookup_elem(&pccd_routes, &key);
-
-		if (found) {
-			*route = *found;
+		if (find_prefix(&key, route))
 			return true;
-		}
 		length = entry->next;
 	}
 	return false;
@@ -70,12 +105,28 @@ INLINE bool kernel_agrees(void *context, __u32 link, const struct flow *flow, co
 	} else {
 		query.tos = flow->tos;
 	}
-	__builtin_memcpy(query.ipv6_src, &flow->source, sizeof(flow->source));
+	// The kernel would not answer for such a source.
+	if (!(flow->flags & FLOW_MARTIAN_SOURCE))
+		__builtin_memcpy(query.ipv6_src, &flow->source, sizeof(flow->source));
 	__builtin_memcpy(query.ipv6_dst, &flow->destination, sizeof(flow->destination));
 
 	long answer = bpf_fib_lookup(context, &query, sizeof(query), 0);
 
 	return answer == BPF_FIB_LKUP_RET_UNSUPP_LWT || (drops && answer == BPF_FIB_LKUP_RET_BLACKHOLE);
+}
+
+#define CACHE_LINE 64
+#define TYPICAL_RECORD 640
+
+// BPF has no such instruction, but the CPU runs on past a load that nothing needs.
+INLINE void prefetch(const void *memory)
+{
+	(void)*(volatile const __u8 *)memory;
+}
+
+INLINE struct counter *counter_at(__u32 ref)
+{
+	return dereference(ref + bpf_get_smp_processor_id() * (COUNTER_STRIDE / REF_UNIT));
 }
 
 // What pick returns in place of a member's reference, which is never this small.
@@ -85,7 +136,8 @@ enum pick_outcome { PICK_NO_POLICY, PICK_DROP, PICK_PLAIN, PICK_MEMBER };
 GLOBAL int pick(__u32 policy, __u32 class, __u64 hash)
 {
 	__u64 *entry = bpf_map_lookup_elem(&pccd_policies, &policy);
-	__u32 ref = entry ? *(volatile __u64 *)entry : 0;
+	__u64 refs = entry ? *(volatile __u64 *)entry : 0;
+	__u32 ref = refs;
 	void *chunk = ref ? chunk_of(ref) : NULL;
 
 	if (!chunk)
@@ -93,6 +145,17 @@ GLOBAL int pick(__u32 policy, __u32 class, __u64 hash)
 
 	struct record *record = in_chunk(chunk, ref * REF_UNIT);
 	struct row row = record->rows[class % CLASSES];
+
+	// With many policies the record is not in the cache. Asking for a typical
+	// one whole makes one wait out of four: row, member, header and counter.
+#pragma unroll
+	for (int offset = CACHE_LINE; offset < TYPICAL_RECORD; offset += CACHE_LINE)
+		prefetch((void *)record + offset);
+
+	struct counter *counter = counter_at(refs >> 32);
+
+	if (counter)
+		prefetch(counter);
 
 	if (!row.count)
 		return record->drop ? PICK_DROP : PICK_PLAIN;
@@ -132,7 +195,7 @@ INLINE struct carriage *carriage_of(struct member *member, const struct flow *fl
 // Each CPU has its own copy, and no hook interrupts another, so plain adds do.
 INLINE void count(const struct member *member, __u32 packets, __u32 bytes)
 {
-	struct counter *counter = dereference(member->counter + bpf_get_smp_processor_id() * (COUNTER_STRIDE / REF_UNIT));
+	struct counter *counter = counter_at(member->counter);
 
 	if (counter) {
 		counter->packets += packets;

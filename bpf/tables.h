@@ -25,12 +25,14 @@ enum limit {
 	RUN_BITS = 13,
 	CHUNK_SIZE = 1 << 21,
 	// Room past a chunk's end, so that any masked offset can be read.
-	CHUNK_SLACK = 512,
+	CHUNK_SLACK = 1024,
 	MAX_CHUNKS = 1024,
 	// A reference to the arena is a byte address divided by this.
 	REF_UNIT = 8,
 	// The distance between the CPUs' copies of a counter.
 	COUNTER_STRIDE = 256,
+	WAY_BITS = 8,
+	SHORTCUT_BITS = 14,
 	// The head and the end of a list of prefix lengths.
 	LENGTH_LIST = 255,
 };
@@ -104,6 +106,21 @@ struct route {
 	__u16 mirrored;
 };
 
+// A copy of a route without a class mark. The value is one word, so the daemon
+// changes it in one store, and it repeats the key's hash, so a program that
+// races a change of key sees no match.
+struct shortcut {
+	struct address prefix;
+	// table:32 family:16 length:16, from the lowest bit
+	__u64 rest;
+	// hash:32 mirrored:1 kind:3 policy:28, from the lowest bit; 0 is vacant
+	__u64 value;
+};
+
+struct shortcuts {
+	struct shortcut way[2];
+};
+
 // A run gives the points from first up to the next run's first to a member.
 struct run {
 	__u16 first;
@@ -172,6 +189,17 @@ struct hops {
 	struct hop hop[MAX_HOPS];
 };
 
+// The kernel's answer on the way to a first SID, good for one tick of its clock.
+struct way {
+	struct address sid;
+	__u64 tick;
+	__u32 link;
+	// The largest packet known to fit.
+	__u32 fits;
+	__u16 macs[6];
+	__u32 pad;
+};
+
 enum event {
 	EVENT_DROP_UPON_INVALID,
 	EVENT_DROP_NO_POLICY,
@@ -206,11 +234,13 @@ enum event {
 MAP(pccd_settings, ARRAY, __u32, struct settings, 1, BPF_F_MMAPABLE);
 MAP(pccd_links, HASH, struct link_key, struct link, 8192, BPF_F_NO_PREALLOC);
 MAP(pccd_routes, HASH, struct route_key, struct route, SIZED_BY_LOADER, BPF_F_NO_PREALLOC);
-// The reference to each policy's record, or 0.
+MAP(pccd_shortcuts, ARRAY, __u32, struct shortcuts, 1 << SHORTCUT_BITS, BPF_F_MMAPABLE);
+// The reference to each policy's record, or 0, and above it that to its first counter.
 MAP(pccd_policies, ARRAY, __u32, __u64, SIZED_BY_LOADER, BPF_F_MMAPABLE);
 MAP(pccd_sids, HASH, struct address, struct first_sid, SIZED_BY_LOADER, BPF_F_NO_PREALLOC);
 MAP(pccd_hops, HASH, __u32, struct hops, SIZED_BY_LOADER, BPF_F_NO_PREALLOC);
 MAP(pccd_events, PERCPU_ARRAY, __u32, __u64, EVENT_COUNT, 0);
+MAP(pccd_ways, PERCPU_ARRAY, __u32, struct way, 1 << WAY_BITS, 0);
 // The links whose drivers can send XDP frames.
 MAP(pccd_senders, DEVMAP_HASH, __u32, __u32, 1024, 0);
 

@@ -99,6 +99,31 @@ INLINE bool aim(const struct job *job, __u32 link)
 	return (job->generic ? bpf_redirect(link, 0) : bpf_redirect_map(&pccd_senders, link, 0)) == XDP_REDIRECT;
 }
 
+// find_way remembers the kernel's answer until the next tick, at most 10 ms. With
+// equal-cost paths the answer depends on the flow, and is asked for every time.
+INLINE struct way *find_way(struct xdp_md *xdp, const struct ipv6 *outer, const struct flow *flow, __u32 length)
+{
+	__u32 slot = mix(mix(0, outer->destination.word[0]), outer->destination.word[1]) >> (64 - WAY_BITS);
+	struct way *way = bpf_map_lookup_elem(&pccd_ways, &slot);
+	__u64 tick = bpf_jiffies64();
+
+	if (!way || (way->tick == tick && length <= way->fits && same_address(&way->sid, &outer->destination)))
+		return way;
+
+	struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &outer->destination);
+	struct bpf_fib_lookup answer;
+
+	if (!sid || route_outer(xdp, outer, flow, sid->link, length, &answer))
+		return NULL;
+	way->sid = outer->destination;
+	way->tick = tick;
+	way->link = answer.ifindex;
+	way->fits = sid->hops == 1 ? length : 0;
+	__builtin_memcpy(way->macs, (__u16 *)answer.dmac, sizeof(answer.dmac));
+	__builtin_memcpy(way->macs + 3, (__u16 *)answer.smac, sizeof(answer.smac));
+	return way;
+}
+
 // The two pushes return the size of all that now precedes the IP header, or 0.
 GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
 {
@@ -108,14 +133,12 @@ GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
 		return 0;
 
 	struct ipv6 *header = (void *)(member + 1);
-	struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &header->destination);
 	__u64 header_len = member->header_len;
-	struct bpf_fib_lookup way;
+	struct way *way = find_way(xdp, header, &job->flow, header_len + job->flow.length);
 
 	barrier_var(header_len);
-	if (!sid || header_len < sizeof(*header) || header_len > MAX_HEADER ||
-	    route_outer(xdp, header, &job->flow, sid->link, header_len + job->flow.length, &way) ||
-	    !aim(job, way.ifindex) || bpf_xdp_adjust_head(xdp, job->offset - ETHER_LEN - header_len))
+	if (!way || header_len < sizeof(*header) || header_len > MAX_HEADER || !aim(job, way->link) ||
+	    bpf_xdp_adjust_head(xdp, job->offset - ETHER_LEN - header_len))
 		return 0;
 	bpf_xdp_store_bytes(xdp, ETHER_LEN, header, header_len);
 
@@ -123,8 +146,7 @@ GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
 	struct ether *ether = packet.data;
 
 	if (complete_outer((void *)(ether + 1), packet.end, header_len, &job->flow)) {
-		__builtin_memcpy(ether->destination, (__u16 *)way.dmac, sizeof(way.dmac));
-		__builtin_memcpy(ether->source, (__u16 *)way.smac, sizeof(way.smac));
+		__builtin_memcpy(ether, way->macs, sizeof(way->macs));
 		ether->type = ETHER_IPV6;
 	}
 	return ETHER_LEN + header_len;
@@ -194,10 +216,7 @@ int pccd_xdp(struct xdp_md *xdp)
 
 	if (!member || member->kind == MEMBER_TOO_LONG)
 		return pass();
-
-	__u32 mtu = carriage_of(member, flow)->mtu;
-
-	if (flow->length > (mtu ?: MAX_FRAME))
+	if (flow->length > (carriage_of(member, flow)->mtu ?: MAX_FRAME))
 		return pass();
 
 	__u32 offset = member->kind == MEMBER_SRV6 ? xdp_push_srv6(xdp, &job) : xdp_push_mpls(xdp, &job);

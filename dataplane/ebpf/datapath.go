@@ -147,7 +147,7 @@ func (d *Datapath) Tables() []dataplane.TableUse {
 		{Name: "bpf_routes", Used: len(d.routes.entries), Limit: int(d.maps.routes().MaxEntries())},
 		{Name: "bpf_first_sids", Used: sids, Limit: int(d.maps.sids().MaxEntries())},
 		{Name: "bpf_first_labels", Used: len(d.hops) - sids, Limit: int(d.maps.hops().MaxEntries())},
-		{Name: "bpf_list_mebibytes", Used: d.arena.Size() >> 20, Limit: arena.MaxChunks * arena.ChunkSize >> 20},
+		{Name: "bpf_list_mebibytes", Used: (d.policies.bytes + 1<<20 - 1) >> 20, Limit: arena.MaxChunks * arena.ChunkSize >> 20},
 	}
 }
 

@@ -28,9 +28,8 @@
 // class 0. A packet for a member of another class gets [Route.ClassMark], whose
 // rule leads to a table where the same prefix points to a group of those members.
 //
-// Where class 0 has no members, the route points to a tunnel nexthop with the
-// gateway that the packet would take with no policy. The program lets class 0
-// through to that gateway unchanged.
+// Where class 0 has no members, the route is a tunnel route, and its mark leads
+// class 0 to a table with the route that it would take with no policy.
 //
 // # Packets too big for seg6
 //

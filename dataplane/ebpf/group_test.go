@@ -168,8 +168,10 @@ func TestICMPErrorsAreLimited(t *testing.T) {
 	frame := flow.Frame(tag)
 	clear(frame[:6]) // A test run's packet arrives on the loopback link.
 
+	program, err := r.program(programKey{name: objects.BPFProgPccdIngress})
+	must(t, err)
 	start := time.Now()
-	_, err := r.programs[programKey{name: objects.BPFProgPccdIngress}].Run(&ebpf.RunOptions{Data: frame, Repeat: offered})
+	_, err = program.Run(&ebpf.RunOptions{Data: frame, Repeat: offered})
 	must(t, err)
 	allowed, events := 52+uint64(time.Since(start).Milliseconds()), r.Events()
 	// A signal makes the run start again, so more may be offered.

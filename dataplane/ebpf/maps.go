@@ -37,6 +37,7 @@ type mapSet struct {
 	mapped    [][]byte
 	settings  *objects.BPFSettings
 	directory []uint64
+	shortcuts []objects.BPFShortcuts
 	memory    [][]byte
 }
 
@@ -102,11 +103,13 @@ func (m *mapSet) share() (err error) {
 	}
 	settings, errSettings := m.mmap(m.byName[objects.BPFMapPccdSettings])
 	directory, errDirectory := m.mmap(m.byName[objects.BPFMapPccdPolicies])
-	if err := errors.Join(errSettings, errDirectory); err != nil {
+	shortcuts, errShortcuts := m.mmap(m.byName[objects.BPFMapPccdShortcuts])
+	if err := errors.Join(errSettings, errDirectory, errShortcuts); err != nil {
 		return err
 	}
 	m.settings = (*objects.BPFSettings)(unsafe.Pointer(&settings[0]))
 	m.directory = unsafe.Slice((*uint64)(unsafe.Pointer(&directory[0])), len(directory)/8)
+	m.shortcuts = unsafe.Slice((*objects.BPFShortcuts)(unsafe.Pointer(&shortcuts[0])), 1<<objects.ShortcutBits)
 	for _, chunk := range m.chunks {
 		memory, err := m.mmap(chunk)
 		if err != nil {
@@ -167,7 +170,7 @@ func (m *mapSet) close() error {
 	for _, table := range slices.AppendSeq(m.chunks, maps.Values(m.byName)) {
 		errs = append(errs, table.Close())
 	}
-	m.mapped, m.chunks, m.settings, m.directory, m.memory = nil, nil, nil, nil, nil
+	m.mapped, m.chunks, m.settings, m.directory, m.shortcuts, m.memory = nil, nil, nil, nil, nil, nil
 	clear(m.byName)
 	return errors.Join(errs...)
 }

@@ -26,6 +26,8 @@ type policyTable struct {
 	bySlot []*policyEntry
 	// free is a queue, so that a slot rests before it is used again.
 	free []uint32
+	// bytes is the size of all records.
+	bytes int
 }
 
 func (d *Datapath) recordOf(entry *policyEntry) record {
@@ -126,8 +128,13 @@ func (d *Datapath) countersFor(members []Member, old record) ([]arena.Ref, error
 // publish points the programs at next, which may be no record, and retires the old one.
 func (d *Datapath) publish(entry *policyEntry, next record) {
 	old := d.recordOf(entry)
-	atomic.StoreUint64(&d.maps.directory[entry.slot], uint64(next.ref))
+	refs := uint64(next.ref)
+	if members := next.entries(); len(members) > 0 {
+		refs |= uint64(next.counter(members[0])) << 32
+	}
+	atomic.StoreUint64(&d.maps.directory[entry.slot], refs)
 	entry.adopted = false
+	d.policies.bytes += next.block().Size - old.block().Size
 	if old.ref == 0 {
 		return
 	}
@@ -259,6 +266,7 @@ func (d *Datapath) restorePolicies() error {
 		d.policies.byKey[entry.key] = entry
 		d.policies.bySlot = append(d.policies.bySlot, entry)
 		d.noteMTUs(found)
+		d.policies.bytes += found.block().Size
 		blocks = append(blocks, found.block())
 		for _, member := range found.entries() {
 			counters = append(counters, found.counter(member))

@@ -169,7 +169,7 @@ func TestFullTablesRefuseTheExcessAndRecover(t *testing.T) {
 	for key := range r.policies.byKey {
 		r.RemovePolicy(key)
 	}
-	for _, table := range r.Tables()[:4] {
+	for _, table := range r.Tables() {
 		if table.Used != 0 {
 			t.Errorf("%+v is not empty", table)
 		}

@@ -77,7 +77,12 @@ func (r record) member(entry ledgerEntry) *objects.BPFMember {
 
 func (r record) counter(entry ledgerEntry) arena.Ref { return arena.Ref(r.member(entry).Counter) }
 
-func (r record) block() arena.Block { return arena.Block{Ref: r.ref, Size: int(r.ledger().Size)} }
+func (r record) block() arena.Block {
+	if r.ref == 0 {
+		return arena.Block{}
+	}
+	return arena.Block{Ref: r.ref, Size: int(r.ledger().Size)}
+}
 
 func (r record) runs(row objects.BPFRow) []objects.BPFRun {
 	return arena.Slice[objects.BPFRun](r.arena, r.ref, int(row.Start)+int(row.Count))[row.Start:]

@@ -110,6 +110,7 @@ func (d *Datapath) putRoutes(keys []objects.BPFRouteKey, routes []Route) (errs [
 			d.setRouteEntry(keys[i], value)
 			continue
 		}
+		d.maps.removeShortcut(keys[i])
 		batch.indexes, batch.keys, batch.values = append(batch.indexes, i), append(batch.keys, keys[i]), append(batch.values, value)
 	}
 	for next := 0; next < len(batch.keys); {
@@ -153,6 +154,7 @@ func (d *Datapath) setRouteEntry(key objects.BPFRouteKey, value objects.BPFRoute
 		d.countRoute(key, old.BPFRoute, -1)
 	}
 	d.routes.entries[key] = routeEntry{BPFRoute: value}
+	d.maps.addShortcut(key, value)
 }
 
 // countRoute keeps up all that depends on which routes there are.
@@ -210,6 +212,9 @@ func (d *Datapath) UnbindLabel(label uint32) error {
 func (d *Datapath) deleteRoutes(keys []objects.BPFRouteKey) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	for _, key := range keys {
+		d.maps.removeShortcut(key)
+	}
 	for rest := keys; len(rest) > 0; {
 		deleted, err := d.maps.routes().BatchDelete(rest, nil)
 		if errors.Is(err, ebpf.ErrKeyNotExist) {
@@ -239,6 +244,7 @@ func (d *Datapath) restoreRoutes() error {
 			}
 			d.routes.entries[keys[i]] = routeEntry{route, true}
 			d.countRoute(keys[i], route, +1)
+			d.maps.addShortcut(keys[i], route)
 		}
 		return nil
 	})

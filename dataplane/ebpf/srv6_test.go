@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pccd/pccd/dataplane/internal/hook"
 	"github.com/pccd/pccd/internal/lab"
 )
 
@@ -312,6 +313,9 @@ func (r *rig) checkOffloads() {
 		}
 		// Generic XDP keeps the note that the checksum is unfinished.
 		if r.links.values[linkKeyIn].GenericXdp != 0 {
+			if _, recent, _ := hook.TCXEgress(linkIn); recent {
+				r.t.Error("XDP is not in the driver, though this kernel tells what a veth can do")
+			}
 			continue
 		}
 		for _, flow.Size = range []int{0, 169, 1301} {

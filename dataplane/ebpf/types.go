@@ -28,7 +28,8 @@ type Carriage struct {
 	// MTU is the largest packet before encapsulation; 0 is unknown. On a
 	// tunnel route it is what the nexthop's headroom leaves.
 	MTU int
-	// OversizeMark is 0 where the kernel answers big packets by itself.
+	// OversizeMark is 0 where the kernel answers big packets by itself. On a
+	// tunnel route it applies to IPv6 only.
 	OversizeMark uint32
 	// ExplicitNull adds the family's null label below an MPLS list.
 	ExplicitNull bool
@@ -81,8 +82,8 @@ type Route struct {
 	Mirrored bool
 }
 
-// Hop is one way towards a first SID. For an SRv6 SID only their number
-// matters, since the programs ask the kernel's routing table.
+// Hop is one way towards a first SID. For an SRv6 SID only their number and
+// the first's Interface matter, since the programs ask the kernel's routing table.
 type Hop struct {
 	Interface int
 	MTU       int

@@ -14,11 +14,12 @@ import (
 // kernels before 6.6 lack. Unlike a qdisc, it comes and goes without loss.
 func TCXEgress(index int) (programs []uint32, supported bool, err error) {
 	result, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXEgress})
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, ebpf.ErrNotSupported) {
+	switch {
+	case errors.Is(err, unix.EINVAL) || errors.Is(err, ebpf.ErrNotSupported):
 		return nil, false, nil
-	} else if errors.Is(err, unix.ENODEV) {
+	case errors.Is(err, unix.ENODEV):
 		return nil, true, nil
-	} else if err != nil {
+	case err != nil:
 		return nil, true, fmt.Errorf("list tcx programs: %w", err)
 	}
 	for _, program := range result.Programs {

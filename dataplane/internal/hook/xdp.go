@@ -84,8 +84,8 @@ func features(link netlink.Link) (bits uint64, known bool) {
 		return 0, false
 	}
 	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddData(&nl.Genlmsg{Command: netdevGet, Version: 1})
-	request.AddData(nl.NewRtAttr(netdevIndex, nl.Uint32Attr(uint32(link.Attrs().Index))))
+	// nl.Genlmsg leaves stray bytes in the reserved field, which this family refuses.
+	request.AddRawData(append([]byte{netdevGet, 1, 0, 0}, nl.NewRtAttr(netdevIndex, nl.Uint32Attr(uint32(link.Attrs().Index))).Serialize()...))
 	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	if err != nil || len(replies) == 0 {
 		return 0, false

@@ -8,6 +8,7 @@ const (
 	MaxListLabels = int(BPFLimitMAX_LIST_LABELS)
 	MaxHeader     = int(BPFLimitMAX_HEADER)
 	RunBits       = int(BPFLimitRUN_BITS)
+	ShortcutBits  = int(BPFLimitSHORTCUT_BITS)
 	LengthList    = uint32(BPFLimitLENGTH_LIST)
 
 	IPv4 = uint16(BPFFamilyFAMILY_IPV4)

@@ -101,10 +101,12 @@ const (
 	BPFLimitMAX_HEADER      BPFLimit = 256
 	BPFLimitRUN_BITS        BPFLimit = 13
 	BPFLimitCHUNK_SIZE      BPFLimit = 2097152
-	BPFLimitCHUNK_SLACK     BPFLimit = 512
+	BPFLimitCHUNK_SLACK     BPFLimit = 1024
 	BPFLimitMAX_CHUNKS      BPFLimit = 1024
 	BPFLimitREF_UNIT        BPFLimit = 8
 	BPFLimitCOUNTER_STRIDE  BPFLimit = 256
+	BPFLimitWAY_BITS        BPFLimit = 8
+	BPFLimitSHORTCUT_BITS   BPFLimit = 14
 	BPFLimitLENGTH_LIST     BPFLimit = 255
 )
 
@@ -210,6 +212,28 @@ type BPFSettings struct {
 	Lengths      [2][256]BPFLength
 }
 
+type BPFShortcut struct {
+	_      structs.HostLayout
+	Prefix BPFAddress
+	Rest   uint64
+	Value  uint64
+}
+
+type BPFShortcuts struct {
+	_   structs.HostLayout
+	Way [2]BPFShortcut
+}
+
+type BPFWay struct {
+	_    structs.HostLayout
+	Sid  BPFAddress
+	Tick uint64
+	Link uint32
+	Fits uint32
+	Macs [6]uint16
+	Pad  uint32
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -222,7 +246,9 @@ const (
 	BPFMapPccdRoutes       = "pccd_routes"
 	BPFMapPccdSenders      = "pccd_senders"
 	BPFMapPccdSettings     = "pccd_settings"
+	BPFMapPccdShortcuts    = "pccd_shortcuts"
 	BPFMapPccdSids         = "pccd_sids"
+	BPFMapPccdWays         = "pccd_ways"
 	BPFProgPccdEgress      = "pccd_egress"
 	BPFProgPccdIngress     = "pccd_ingress"
 	BPFProgPccdMend        = "pccd_mend"
@@ -296,15 +322,17 @@ type BPFProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type BPFMapSpecs struct {
-	PccdArena    *ebpf.MapSpec `ebpf:"pccd_arena"`
-	PccdEvents   *ebpf.MapSpec `ebpf:"pccd_events"`
-	PccdHops     *ebpf.MapSpec `ebpf:"pccd_hops"`
-	PccdLinks    *ebpf.MapSpec `ebpf:"pccd_links"`
-	PccdPolicies *ebpf.MapSpec `ebpf:"pccd_policies"`
-	PccdRoutes   *ebpf.MapSpec `ebpf:"pccd_routes"`
-	PccdSenders  *ebpf.MapSpec `ebpf:"pccd_senders"`
-	PccdSettings *ebpf.MapSpec `ebpf:"pccd_settings"`
-	PccdSids     *ebpf.MapSpec `ebpf:"pccd_sids"`
+	PccdArena     *ebpf.MapSpec `ebpf:"pccd_arena"`
+	PccdEvents    *ebpf.MapSpec `ebpf:"pccd_events"`
+	PccdHops      *ebpf.MapSpec `ebpf:"pccd_hops"`
+	PccdLinks     *ebpf.MapSpec `ebpf:"pccd_links"`
+	PccdPolicies  *ebpf.MapSpec `ebpf:"pccd_policies"`
+	PccdRoutes    *ebpf.MapSpec `ebpf:"pccd_routes"`
+	PccdSenders   *ebpf.MapSpec `ebpf:"pccd_senders"`
+	PccdSettings  *ebpf.MapSpec `ebpf:"pccd_settings"`
+	PccdShortcuts *ebpf.MapSpec `ebpf:"pccd_shortcuts"`
+	PccdSids      *ebpf.MapSpec `ebpf:"pccd_sids"`
+	PccdWays      *ebpf.MapSpec `ebpf:"pccd_ways"`
 }
 
 // BPFVariableSpecs contains global variables before they are loaded into the kernel.
@@ -344,15 +372,17 @@ func (o *BPFObjects) Close() error {
 //
 // It can be passed to LoadBPFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type BPFMaps struct {
-	PccdArena    *ebpf.Map `ebpf:"pccd_arena"`
-	PccdEvents   *ebpf.Map `ebpf:"pccd_events"`
-	PccdHops     *ebpf.Map `ebpf:"pccd_hops"`
-	PccdLinks    *ebpf.Map `ebpf:"pccd_links"`
-	PccdPolicies *ebpf.Map `ebpf:"pccd_policies"`
-	PccdRoutes   *ebpf.Map `ebpf:"pccd_routes"`
-	PccdSenders  *ebpf.Map `ebpf:"pccd_senders"`
-	PccdSettings *ebpf.Map `ebpf:"pccd_settings"`
-	PccdSids     *ebpf.Map `ebpf:"pccd_sids"`
+	PccdArena     *ebpf.Map `ebpf:"pccd_arena"`
+	PccdEvents    *ebpf.Map `ebpf:"pccd_events"`
+	PccdHops      *ebpf.Map `ebpf:"pccd_hops"`
+	PccdLinks     *ebpf.Map `ebpf:"pccd_links"`
+	PccdPolicies  *ebpf.Map `ebpf:"pccd_policies"`
+	PccdRoutes    *ebpf.Map `ebpf:"pccd_routes"`
+	PccdSenders   *ebpf.Map `ebpf:"pccd_senders"`
+	PccdSettings  *ebpf.Map `ebpf:"pccd_settings"`
+	PccdShortcuts *ebpf.Map `ebpf:"pccd_shortcuts"`
+	PccdSids      *ebpf.Map `ebpf:"pccd_sids"`
+	PccdWays      *ebpf.Map `ebpf:"pccd_ways"`
 }
 
 func (m *BPFMaps) Close() error {
@@ -365,7 +395,9 @@ func (m *BPFMaps) Close() error {
 		m.PccdRoutes,
 		m.PccdSenders,
 		m.PccdSettings,
+		m.PccdShortcuts,
 		m.PccdSids,
+		m.PccdWays,
 	)
 }
 

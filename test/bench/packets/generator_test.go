@@ -55,12 +55,13 @@ func newGenerator(b *testing.B, node *lab.Node, frames [][]byte) *generator {
 }
 
 // send sends every frame once, from the nth of the CPUs that the process may use.
-func (g *generator) send(nth int) (took time.Duration, err error) {
+// It returns the nanoseconds per frame of each burst.
+func (g *generator) send(nth int) (bursts []float64, err error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	var allowed, one unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &allowed); err != nil || allowed.Count() < cores {
-		return 0, errors.Join(err, errors.New("the benchmark needs two CPUs"))
+		return nil, errors.Join(err, errors.New("the benchmark needs two CPUs"))
 	}
 	for cpu := 0; one.Count() == 0; cpu++ {
 		if allowed.IsSet(cpu) {
@@ -70,49 +71,46 @@ func (g *generator) send(nth int) (took time.Duration, err error) {
 		}
 	}
 	if err := unix.SchedSetaffinity(0, &one); err != nil {
-		return 0, err
+		return nil, err
 	}
 	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &allowed)) }()
 
-	start := time.Now()
+	// A burst is shorter than a time slice, so that most are not interrupted.
+	const burst = 250
 	for rest := g.messages; len(rest) > 0; {
-		const batch = 64
-		sent, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(g.socket), uintptr(unsafe.Pointer(&rest[0])), uintptr(min(len(rest), batch)), 0, 0, 0)
+		start := time.Now()
+		sent, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(g.socket), uintptr(unsafe.Pointer(&rest[0])), uintptr(min(len(rest), burst)), 0, 0, 0)
 		switch errno {
 		case 0:
-			rest = rest[sent:]
+			bursts, rest = append(bursts, float64(time.Since(start))/float64(sent)), rest[sent:]
 		case unix.ENOBUFS: // dropped, which the sinks' count will show
 			rest = rest[1:]
 		default:
-			return 0, errno
+			return nil, errno
 		}
 	}
-	return time.Since(start), nil
+	return bursts, nil
 }
 
-// typical is the lower quartile: other work on the machine can only add time.
-func typical(samples []float64) float64 {
-	return slices.Sorted(slices.Values(samples))[len(samples)/4]
-}
+func median(samples []float64) float64 { return slices.Sorted(slices.Values(samples))[len(samples)/2] }
 
-// round sends on some cores at once, and returns the nanoseconds per delivered packet.
-func (r *router) round(senders int) float64 {
+// round sends on some cores at once. It returns the nanoseconds per delivered
+// packet of a core's median burst, and of the whole round on the clock.
+func (r *router) round(senders int) (burst, whole float64) {
 	var group sync.WaitGroup
-	took, errs := make([]time.Duration, senders), make([]error, senders)
+	bursts, errs := make([][]float64, senders), make([]error, senders)
 	before, start := r.count(), time.Now()
 	for i := range senders {
-		group.Go(func() { took[i], errs[i] = r.generators[i].send(i) })
+		group.Go(func() { bursts[i], errs[i] = r.generators[i].send(i) })
 	}
 	group.Wait()
-	if senders > 1 {
-		took[0] = time.Since(start)
-	}
+	took := time.Since(start)
 	check(r.b, errors.Join(errs...))
-	delivered := r.count() - before
-	if sent := senders * len(r.frames); delivered < uint64(sent/2) || delivered > uint64(sent+1000) {
-		r.b.Fatalf("%d of %d packets were delivered in the form expected", delivered, sent)
+	sent, delivered := float64(senders*len(r.frames)), float64(r.count()-before)
+	if delivered < sent/2 || delivered > 1.5*sent {
+		r.b.Fatalf("%.0f of %.0f packets were delivered in the form expected", delivered, sent)
 	}
-	return float64(took[0]) / float64(delivered)
+	return median(bursts[0]) * sent / delivered, float64(took) / delivered
 }
 
 // compare gives each router's nanoseconds per packet, less the generator's,
@@ -120,26 +118,27 @@ func (r *router) round(senders int) float64 {
 // The first has no program on its ingress.
 func compare(b *testing.B, rounds int, routers ...*router) map[*router]float64 {
 	// Frames for another station are dropped on arrival.
-	idle := routers[0]
 	var strays [][]byte
-	for _, frame := range idle.frames {
+	for _, frame := range routers[0].frames {
 		strays = append(strays, append([]byte{6}, frame[1:]...))
 	}
-	alone := newGenerator(b, idle.Source, strays)
+	alone := newGenerator(b, routers[0].Source, strays)
 
 	samples := map[*router][]float64{}
 	for range rounds {
+		bursts, err := alone.send(0)
+		check(b, err)
+		generator := median(bursts)
+		samples[nil] = append(samples[nil], generator)
 		for _, r := range routers {
 			r.round(1) // fills the caches that the others have emptied
-			samples[r] = append(samples[r], r.round(1))
+			burst, _ := r.round(1)
+			samples[r] = append(samples[r], burst-generator)
 		}
-		took, err := alone.send(0)
-		check(b, err)
-		samples[nil] = append(samples[nil], float64(took)/float64(len(strays)))
 	}
-	costs := map[*router]float64{nil: typical(samples[nil])}
-	for _, r := range routers {
-		costs[r] = typical(samples[r]) - costs[nil]
+	costs := map[*router]float64{}
+	for r, each := range samples {
+		costs[r] = median(each)
 	}
 	return costs
 }
@@ -149,8 +148,9 @@ func (r *router) rates(rounds int) (one, two float64) {
 	var samples [cores][]float64
 	for range rounds {
 		for i := range samples {
-			samples[i] = append(samples[i], r.round(i+1))
+			_, whole := r.round(i + 1)
+			samples[i] = append(samples[i], whole)
 		}
 	}
-	return 1e9 / typical(samples[0]), 1e9 / typical(samples[1])
+	return 1e9 / median(samples[0]), 1e9 / median(samples[1])
 }

@@ -33,7 +33,7 @@ func BenchmarkHost(b *testing.B) {
 	plainToStack, tunnel := newRouter(b, lab.NoForwarding, 1, inStack), newRouter(b, lab.EBPF, 1, inStack)
 	xdpToStack := newRouter(b, lab.EBPFXDP, 1, inStack)
 
-	cost := compare(b, 100, plain, xdp, many, plainToStack, tunnel, xdpToStack)
+	cost := compare(b, 41, plain, xdp, many, plainToStack, tunnel, xdpToStack)
 	fmt.Print(heading)
 	row("XDP, 4 lists of 3 SIDs", cost[xdp], forwarding, cost[plain], 0.8)
 	row("The same, to neighbours without XDP", cost[xdpToStack], forwarding, cost[plainToStack], 0)
@@ -46,7 +46,7 @@ func BenchmarkHost(b *testing.B) {
 		name string
 		*router
 	}{{"XDP", xdp}, {"`ebpf` mode", tunnel}, {forwarding, plain}} {
-		one, two := line.rates(30)
+		one, two := line.rates(15)
 		fmt.Printf("| Two cores, generators included: %s | %.2f Mpps | one core: %.2f Mpps | %.2fx | | |\n", line.name, two/1e6, one/1e6, two/one)
 	}
 }

@@ -33,8 +33,9 @@ const (
 // router is a lab whose headend forwards in one way.
 type router struct {
 	*lab.Lab
-	b      *testing.B
-	daemon *lab.Daemon
+	b        *testing.B
+	daemon   *lab.Daemon
+	policies int
 	// frames has one for each flow, in random order.
 	frames     [][]byte
 	generators [cores]*generator
@@ -46,7 +47,7 @@ func destination(policy int) netip.Addr {
 }
 
 func newRouter(b *testing.B, mode lab.Mode, policies int, where sink) *router {
-	r := &router{Lab: lab.New(b), b: b}
+	r := &router{Lab: lab.New(b), b: b, policies: policies}
 	// One queue for each core, as on a network card.
 	for node, links := range map[*lab.Node][]string{
 		r.Source: {"to-headend"}, r.Headend: {"to-source", "to-a", "to-b"}, r.A: {"to-headend"}, r.B: {"to-headend"},
@@ -145,7 +146,11 @@ func (r *router) addSinks(where sink, size int) {
 }
 
 func newProgram(b *testing.B, kind ebpf.ProgramType, code asm.Instructions) *ebpf.Program {
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: kind, Instructions: code})
+	spec := &ebpf.ProgramSpec{Type: kind, Instructions: code}
+	if kind == ebpf.XDP {
+		spec.AttachType = ebpf.AttachXDP
+	}
+	program, err := ebpf.NewProgram(spec)
 	check(b, err)
 	b.Cleanup(func() { program.Close() })
 	return program

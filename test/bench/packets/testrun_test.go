@@ -1,32 +1,70 @@
 package packets
 
 import (
-	"slices"
-	"unsafe"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 )
 
-// testRun is the kernel's attributes of BPF_PROG_TEST_RUN. The library's Run
-// hides the duration, and its Benchmark takes no context.
-type testRun struct {
-	program, verdict, dataSize, _ uint32
-	data, _                       unsafe.Pointer
-	repeat, duration              uint32
-	contextSize, _                uint32
-	context, _                    unsafe.Pointer
-}
+// Offsets in a frame.
+const (
+	hopLimitOffset   = 14 + 7
+	subnetOffset     = 14 + 24 + 6
+	sourcePortOffset = 14 + 40
+)
 
+// timeXDP gives the program's own nanoseconds per packet. A repeated test run
+// gets the frame as the last one left it, so a driver program makes it a new
+// packet and then jumps to ours. The driver's time with no jump is subtracted.
 func (r *router) timeXDP() float64 {
-	const redirect = 4
+	const dropped, redirected = 1, 4
 	link := r.link("to-source").Attrs()
+	next, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.ProgramArray, KeySize: 4, ValueSize: 4, MaxEntries: 1})
+	check(r.b, err)
+	defer next.Close()
+	driver := newProgram(r.b, ebpf.XDP, r.driverCode(next, dropped))
 	// struct xdp_md: data, data_end, data_meta, ingress_ifindex
-	return r.timeProgram(int(link.Xdp.ProgId), []uint32{0, frameSize, 0, uint32(link.Index)}, redirect)
+	context := []uint32{0, frameSize, 0, uint32(link.Index)}
+	alone := r.timeRuns(driver, context, dropped)
+	check(r.b, next.Put(uint32(0), r.program(link.Xdp.ProgId)))
+	return r.timeRuns(driver, context, redirected) - alone
 }
 
+func (r *router) driverCode(next *ebpf.Map, verdict int32) asm.Instructions {
+	code := asm.Instructions{
+		asm.Mov.Reg(asm.R6, asm.R1),
+		asm.LoadMem(asm.R2, asm.R6, 4, asm.Word),
+		asm.LoadMem(asm.R3, asm.R6, 0, asm.Word),
+		asm.Sub.Reg(asm.R2, asm.R3),
+		asm.Sub.Imm(asm.R2, frameSize),
+		asm.FnXdpAdjustHead.Call(),
+		asm.FnGetPrandomU32.Call(),
+		asm.LoadMem(asm.R2, asm.R6, 0, asm.Word),
+		asm.LoadMem(asm.R3, asm.R6, 4, asm.Word),
+		asm.Mov.Reg(asm.R4, asm.R2),
+		asm.Add.Imm(asm.R4, frameSize),
+		asm.JGT.Reg(asm.R4, asm.R3, "end"),
+		asm.StoreMem(asm.R2, sourcePortOffset, asm.R0, asm.Half),
+		asm.Mod.Imm32(asm.R0, int32(r.policies)),
+		asm.HostTo(asm.BE, asm.R0, asm.Half),
+		asm.StoreMem(asm.R2, subnetOffset, asm.R0, asm.Half),
+		asm.StoreImm(asm.R2, hopLimitOffset, 64, asm.Byte),
+	}
+	for offset, value := range r.frames[0][:14] {
+		code = append(code, asm.StoreImm(asm.R2, int16(offset), int64(value), asm.Byte))
+	}
+	return append(code,
+		asm.Mov.Reg(asm.R1, asm.R6),
+		asm.LoadMapPtr(asm.R2, next.FD()),
+		asm.Mov.Imm(asm.R3, 0),
+		asm.FnTailCall.Call(),
+		asm.Mov.Imm(asm.R0, verdict).WithSymbol("end"),
+		asm.Return())
+}
+
+// timeIngress needs no driver, since that program changes no byte.
 func (r *router) timeIngress() float64 {
 	const goOn, ifindexField = -1, 10
 	link := r.link("to-source")
@@ -37,46 +75,31 @@ func (r *router) timeIngress() float64 {
 	})
 	context := make([]uint32, ifindexField+1)
 	context[ifindexField] = uint32(link.Attrs().Index)
-	return r.timeProgram(filters[0].(*netlink.BpfFilter).Id, context, goOn)
+	return r.timeRuns(r.program(uint32(filters[0].(*netlink.BpfFilter).Id)), context, goOn)
 }
 
-// timeProgram runs a program once on each flow's frame, since a repeat would
-// get the frame as the last run left it. The time of an empty program, which
-// is that of reading the clock, is subtracted.
-func (r *router) timeProgram(id int, context []uint32, verdict int32) float64 {
+func (r *router) program(id uint32) *ebpf.Program {
 	program, err := ebpf.NewProgramFromID(ebpf.ProgramID(id))
 	check(r.b, err)
-	defer program.Close()
-	empty := newProgram(r.b, program.Type(), asm.Instructions{asm.Mov.Imm(asm.R0, verdict), asm.Return()})
+	r.b.Cleanup(func() { program.Close() })
+	return program
+}
 
-	// The mean of the middle half, as the clock may tick only every 10 ns.
-	timeOf := func(program *ebpf.Program) (mean float64) {
-		var durations []uint32
-		r.Headend.Do(func() error {
-			for _, frame := range slices.Concat(r.frames, r.frames) {
-				run := testRun{
-					program: uint32(program.FD()), repeat: 1,
-					data: unsafe.Pointer(&frame[0]), dataSize: uint32(len(frame)),
-					context: unsafe.Pointer(&context[0]), contextSize: uint32(4 * len(context)),
-				}
-				_, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&run)), unsafe.Sizeof(run))
-				if errno == 0 && int32(run.verdict) == verdict {
-					durations = append(durations, run.duration)
-				} else if errno != 0 && errno != unix.EINTR {
-					return errno
-				}
-			}
-			return nil
-		})
-		if len(durations) < len(r.frames) {
-			r.b.Fatalf("only %d of %d runs gave verdict %d", len(durations), 2*len(r.frames), verdict)
+// timeRuns gives the median nanoseconds per run.
+func (r *router) timeRuns(program *ebpf.Program, context []uint32, verdict int32) float64 {
+	const repeat = 5000
+	var samples []float64
+	var got uint32
+	r.Headend.Do(func() (err error) {
+		for i := 0; i < 100 && err == nil; i++ {
+			start := time.Now()
+			got, err = program.Run(&ebpf.RunOptions{Data: r.frames[0], Context: context, Repeat: repeat})
+			samples = append(samples, float64(time.Since(start))/repeat)
 		}
-		slices.Sort(durations)
-		middle := durations[len(durations)/4 : 3*len(durations)/4]
-		for _, duration := range middle {
-			mean += float64(duration) / float64(len(middle))
-		}
-		return mean
+		return err
+	})
+	if int32(got) != verdict {
+		r.b.Fatalf("the verdict was %d, not %d", int32(got), verdict)
 	}
-	return timeOf(program) - timeOf(empty)
+	return median(samples)
 }
