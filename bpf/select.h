@@ -37,7 +37,9 @@ GLOBAL int find_prefix(const struct route_key *key, struct route *route)
 	if (take_shortcut(key, route))
 		return true;
 
-	struct route *found = bpf_map_lookup_elem(&pccd_routes, key);
+	// Linux 6.1 takes no argument of a global function as a key.
+	struct route_key copy = *key;
+	struct route *found = bpf_map_lookup_elem(&pccd_routes, &copy);
 
 	if (!found)
 		return false;
