@@ -46,7 +46,8 @@ func destination(policy int) netip.Addr {
 	return netip.MustParseAddr(fmt.Sprintf("2001:db8:e:%x::1", policy))
 }
 
-func newRouter(b *testing.B, mode lab.Mode, policies int, where sink) *router {
+// newRouter runs ip commands on the headend before it starts the daemon.
+func newRouter(b *testing.B, mode lab.Mode, policies int, where sink, commands ...string) *router {
 	r := &router{Lab: lab.New(b), b: b, policies: policies}
 	// One queue for each core, as on a network card.
 	for node, links := range map[*lab.Node][]string{
@@ -58,8 +59,8 @@ func newRouter(b *testing.B, mode lab.Mode, policies int, where sink) *router {
 	}
 	r.PrepareXDP()
 	// The sinks would drop the answers to neighbour solicitations.
-	r.Headend.IP("neighbor replace 2001:db8:a::2 dev to-a lladdr 02:00:00:00:0a:01",
-		"neighbor replace 2001:db8:b::2 dev to-b lladdr 02:00:00:00:0b:01")
+	r.Headend.IP(append(commands, "neighbor replace 2001:db8:a::2 dev to-a lladdr 02:00:00:00:0a:01",
+		"neighbor replace 2001:db8:b::2 dev to-b lladdr 02:00:00:00:0b:01")...)
 
 	size := frameSize
 	if mode != lab.NoForwarding {
