@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -167,6 +168,18 @@ func TestCLIWatchOutlastsARestart(t *testing.T) {
 	watch.AwaitLog("90.0%")
 	if strings.Contains(watch.Log(), "\x1b") {
 		t.Errorf("escape sequences went to a pipe: %q", watch.Log())
+	}
+}
+
+func TestCLIColorsOnATerminal(t *testing.T) {
+	t.Parallel()
+	node, d := cliDaemon(t, cliPolicy(3, 1))
+	for environment, want := range map[string]bool{"TERM=xterm NO_COLOR=": true, "TERM=xterm NO_COLOR=1": false, "TERM=dumb NO_COLOR=": false} {
+		command := fmt.Sprintf("%s %q show policies --socket %q", environment, d.Program, d.Socket)
+		output := node.Run("script", "--quiet", "--return", "--command", command, os.DevNull)
+		if strings.Contains(output, "\x1b[32mup") != want || !strings.Contains(output, "75.0%") {
+			t.Errorf("with %s: %q", environment, output)
+		}
 	}
 }
 

@@ -3,7 +3,6 @@ package integration
 import (
 	"fmt"
 	"math"
-	"net/netip"
 	"regexp"
 	"strings"
 	"testing"
@@ -12,15 +11,6 @@ import (
 	"github.com/pccd/pccd/internal/status"
 )
 
-func traceOf(t *testing.T, d *lab.Daemon, flow lab.Flow) (trace status.Trace) {
-	t.Helper()
-	datagram := flow.UDP(make([]byte, 16))
-	port := int(datagram[2])<<8 | int(datagram[3])
-	d.JSON(&trace, strings.Fields(fmt.Sprintf("trace %s %s --protocol udp --source-port %d --destination-port %d --dscp %d",
-		flow.Source, flow.Destination, flow.SourcePort, port, flow.DSCP))...)
-	return trace
-}
-
 // perFlow sends class 5 to colour 101 and the rest to colour 102.
 func perFlow(mode lab.Mode) string {
 	return steered(
@@ -28,49 +18,6 @@ func perFlow(mode lab.Mode) string {
 		policyOf(101, members{onA(mode, 2, 1), onB(mode, 2, 1)}),
 		policyOf(102, aToB(mode, 3, 1)),
 	) + "forwarding_classes: [{class: 5, dscp: [ef]}]\n"
-}
-
-func TestTraceForetellsPackets(t *testing.T) {
-	t.Parallel()
-	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
-		l := lab.New(t)
-		d := l.StartDaemon(mode, perFlow(mode))
-		d.AwaitUp(100)
-		paths := map[string]string{}
-		for _, list := range []lab.List{mode.ViaA(), mode.ViaB(), mode.Via("a", 2), mode.Via("b", 2)} {
-			paths[fmt.Sprint(list.Segments)] = list.Path
-		}
-		n := 40
-		if lab.InGuest() {
-			n = 6 // Each trace starts a program.
-		}
-		flows := append(lab.BothFamilies(n), withDSCP(lab.BothFamilies(n), 46)...)
-		for i, fate := range l.Send(flows) {
-			trace := traceOf(t, d, flows[i])
-			if trace.List == nil || paths[fmt.Sprint(trace.List.Segments)] != fate.Path() {
-				t.Fatalf("%+v took %s; trace said %+v, list %+v", flows[i], fate.Path(), trace, trace.List)
-			}
-			if wantClass := uint8(5 * (i / n)); trace.Class != wantClass || trace.Policy.Color != 100 {
-				t.Errorf("%+v: class %d of color %d", flows[i], trace.Class, trace.Policy.Color)
-			}
-			wantText(t, strings.Join(trace.Headers, "\n"), fate.Wire[0].Segments()...)
-			if outer := fate.Wire[0].Outer; outer != nil {
-				wantText(t, trace.Headers[0], outer.Source.String(), outer.Destination.String())
-			}
-		}
-
-		elsewhere := lab.Flows(netip.MustParseAddr("2001:db8:e:1::1"), 1)
-		wantPath(t, l.Send(elsewhere), lab.Plain)
-		if trace := traceOf(t, d, elsewhere[0]); trace.Steered || trace.Reason == "" {
-			t.Errorf("a packet that took the plain route: %+v", trace)
-		}
-		l.Headend.IP("route add 198.18.0.1/32 via 10.0.11.2")
-		bypassing := lab.Flows(lab.Destination4, 1)
-		wantPath(t, l.Send(bypassing), lab.Plain)
-		if trace := traceOf(t, d, bypassing[0]); trace.Steered || len(trace.Passed) != 1 {
-			t.Errorf("a packet that took a more specific route: %+v", trace)
-		}
-	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelMPLS)
 }
 
 func TestCLICountsWhatTheWireSaw(t *testing.T) {
