@@ -64,7 +64,9 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 	indexes := slices.Sorted(maps.Keys(a.wanted))
 	// XDP comes first for its mode. It passes everything until its link is described.
 	for _, index := range indexes {
-		a.attachXDP(a.present[index], a.wanted[index].Ingress && d.config.XDP)
+		link := a.present[index]
+		// The kernel will not change a link's program while a link above it has one.
+		a.attachXDP(link, d.config.XDP && a.wanted[index].Ingress && !a.underIngress(link) && !a.aboveIngress(link))
 	}
 	if err := d.writeLinks(describeLinks(a.wanted, a.present, a.generic)); err != nil {
 		a.report = append(a.report, dataplane.Attachment{Hook: hookIngress, Error: err.Error()})
@@ -72,8 +74,7 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 	for _, index := range indexes {
 		link, want := a.present[index], a.wanted[index]
 		// A port's packets come by again on its master, and must count once.
-		onMaster := isPort(link, a.present) && a.wanted[link.Attrs().MasterIndex].Ingress
-		a.attachTC(link, hookIngress, want.Ingress && !onMaster)
+		a.attachTC(link, hookIngress, want.Ingress && !a.underIngress(link))
 		a.attachEgress(link, want.Egress)
 	}
 	a.allowSenders(indexes)
@@ -99,6 +100,29 @@ func (d *Datapath) newAttacher(links []Interface) (*attacher, error) {
 		}
 	}
 	return a, errors.Join(errLinks, errNotes)
+}
+
+// underIngress reports whether a link is a port of an ingress link.
+func (a *attacher) underIngress(link netlink.Link) bool {
+	return isPort(link, a.present) && a.wanted[link.Attrs().MasterIndex].Ingress
+}
+
+// aboveIngress reports whether a link is stacked, as a VLAN is, on an ingress link.
+func (a *attacher) aboveIngress(link netlink.Link) bool {
+	const deepest = 8 // the kernel's limit
+	for range deepest {
+		// A veth gives its peer as its parent.
+		if link.Type() == "veth" || link.Attrs().NetNsID >= 0 {
+			break
+		}
+		if link = a.present[link.Attrs().ParentIndex]; link == nil {
+			break
+		}
+		if a.wanted[link.Attrs().Index].Ingress {
+			return true
+		}
+	}
+	return false
 }
 
 func (a *attacher) record(link netlink.Link, hookName string, err error) {

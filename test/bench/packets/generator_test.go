@@ -132,13 +132,21 @@ func compare(b *testing.B, rounds int, routers ...*router) map[*router]float64 {
 		samples[nil] = append(samples[nil], generator)
 		for _, r := range routers {
 			r.round(1) // fills the caches that the others have emptied
-			burst, _ := r.round(1)
-			samples[r] = append(samples[r], burst-generator)
+			cost, whole := r.round(1)
+			// Older kernels hand work to ksoftirqd, and a burst's time then leaves it out.
+			if lab.InGuest() {
+				cost = whole
+			}
+			samples[r] = append(samples[r], cost-generator)
 		}
 	}
 	costs := map[*router]float64{}
 	for r, each := range samples {
 		costs[r] = median(each)
+		if r != nil {
+			slices.Sort(each)
+			r.spread = (each[3*len(each)/4] - each[len(each)/4]) / costs[r]
+		}
 	}
 	return costs
 }

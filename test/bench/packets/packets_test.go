@@ -25,6 +25,14 @@ func row(work string, own float64, baselineName string, baseline, limit float64)
 	fmt.Printf("| %s | %.0f ns | %s: %.0f ns | %.2fx | %s | %s |\n", work, own, baselineName, baseline, own/baseline, target, verdict)
 }
 
+func noise(routers ...*router) {
+	var widest float64
+	for _, r := range routers {
+		widest = max(widest, r.spread)
+	}
+	fmt.Printf("| Widest interquartile range of the rounds above | %.0f%% | | | | |\n", 100*widest)
+}
+
 func BenchmarkHost(b *testing.B) {
 	const forwarding = "plain forwarding"
 	plain := newRouter(b, lab.NoForwarding, 1, inDriver)
@@ -42,6 +50,7 @@ func BenchmarkHost(b *testing.B) {
 	row("The same, with all lists on one link", cost[oneLink], forwarding, cost[plainToStack], 0)
 	row("XDP with 10,000 policies", cost[many], "one policy", cost[xdp], 1.3)
 	fmt.Printf("| The generator, subtracted above | %.0f ns | | | | |\n", cost[nil])
+	noise(plain, xdp, many, plainToStack, tunnel, oneLink, xdpToStack)
 	fmt.Printf("| XDP program alone, one policy | %.0f ns | | | | |\n", xdp.timeXDP())
 	fmt.Printf("| XDP program alone, 10,000 policies | %.0f ns | | | | |\n", many.timeXDP())
 	for _, line := range []struct {
@@ -68,12 +77,13 @@ func BenchmarkKernelMode(b *testing.B) {
 	ingress.detach("to-a", "to-b")
 	bare.detach("to-source", "to-a", "to-b")
 
-	cost := compare(b, 25, bare, ingress, whole)
+	cost := compare(b, 61, bare, ingress, whole)
 	const baseline = "the group alone"
 	fmt.Print(heading)
 	row("`kernel` mode with the tc program that picks the list", cost[ingress], baseline, cost[bare], 1.15)
 	row("The same, and the egress program that completes the header", cost[whole], baseline, cost[bare], 1.15)
 	fmt.Printf("| The generator, subtracted above | %.0f ns | | | | |\n", cost[nil])
+	noise(routers[:]...)
 	fmt.Printf("| tc ingress program alone | %.0f ns | | | | |\n", whole.timeIngress())
 }
 

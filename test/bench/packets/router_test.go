@@ -9,6 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -40,6 +41,8 @@ type router struct {
 	frames     [][]byte
 	generators [cores]*generator
 	delivered  *ebpf.Map
+	// spread is the range of the middle half of its rounds, over their median.
+	spread float64
 }
 
 func destination(policy int) netip.Addr {
@@ -174,8 +177,20 @@ func (r *router) link(name string) (link netlink.Link) {
 // detach takes the tc programs off the headend's links.
 func (r *router) detach(names ...string) {
 	for _, name := range names {
-		link := r.link(name)
-		r.Headend.Do(func() error { return netlink.QdiscDel(clsact(link)) })
+		device := r.link(name)
+		r.Headend.Do(func() error {
+			index := device.Attrs().Index
+			tcx, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXEgress})
+			if err != nil || len(tcx.Programs) == 0 {
+				return netlink.QdiscDel(clsact(device))
+			}
+			program, err := ebpf.NewProgramFromID(tcx.Programs[0].ID)
+			if err != nil {
+				return err
+			}
+			defer program.Close()
+			return link.RawDetachProgram(link.RawDetachProgramOptions{Target: index, Program: program, Attach: ebpf.AttachTCXEgress})
+		})
 	}
 }
 
