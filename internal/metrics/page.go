@@ -27,8 +27,8 @@ var labelEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
 // put takes one value for each of the series' labels.
 func (p *page) put(s *series, value float64, labels ...string) {
-	line := append(p.line[:0], s.name...)
-	separator := "{"
+	line, separator := p.line[:0], "{"
+	line = append(line, s.name...)
 	for i, name := range s.labels {
 		line = append(append(append(line, separator...), name...), `="`...)
 		line = append(append(line, labelEscapes.Replace(safetext.Line(labels[i]))...), '"')

@@ -12,8 +12,8 @@ import (
 // Failover waits behind a visit to the loop, so each does a bounded amount:
 // it looks at scanChunk table entries, or copies about copyChunk lists.
 const (
-	scanChunk = 1024
-	copyChunk = 512
+	scanChunk = 256
+	copyChunk = 256
 )
 
 // Engine is the event loop.

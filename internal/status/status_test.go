@@ -73,7 +73,11 @@ func start(t testing.TB, settings *config.Config) (*testEngine, Reader) {
 	}
 	done := make(chan error)
 	go func() { done <- inner.Run(t.Context()) }()
-	t.Cleanup(func() { <-done })
+	t.Cleanup(func() {
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
 	e := &testEngine{Engine: inner, kernel: kernel{Dataplane: dataplane.None()}}
 	return e, Reader{e}
 }

@@ -49,7 +49,7 @@ func follow(t *testing.T, socket string) *json.Decoder {
 		return new(net.Dialer).DialContext(ctx, "unix", socket)
 	}
 	client := http.Client{Transport: &http.Transport{DialContext: dial}, Timeout: lab.Patience}
-	response, err := client.Get("http://pccd/v1/events") //nolint:bodyclose // The test's end closes it.
+	response, err := client.Get("http://pccd/v1/events")
 	if err != nil {
 		t.Fatal(err)
 	}
