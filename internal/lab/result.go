@@ -34,6 +34,9 @@ func (f Fate) Path() string {
 }
 
 func (f Fate) intact() error {
+	if f.Refused != nil {
+		return fmt.Errorf("refused by its socket: %w", f.Refused)
+	}
 	if len(f.Wire) != 1 || f.Delivered != 1 {
 		return fmt.Errorf("on the wire %d times (%s), delivered %d times, %d ICMP replies", len(f.Wire), f.Path(), f.Delivered, len(f.Replies))
 	}
