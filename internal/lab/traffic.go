@@ -192,7 +192,11 @@ func (l *Lab) OfferFrom(node *Node, device string, flows []Flow) Result {
 					level, option = unix.IPPROTO_IP, unix.IP_TOS
 				}
 				return errors.Join(raw.Control(func(fd uintptr) {
-					err = errors.Join(unix.BindToDevice(int(fd), device), unix.SetsockoptInt(int(fd), level, option, int(flow.DSCP)<<2))
+					err = errors.Join(
+						unix.BindToDevice(int(fd), device),
+						unix.SetsockoptInt(int(fd), level, option, int(flow.DSCP)<<2),
+						// Until its exec, a program that another test starts holds our closed sockets.
+						unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
 				}), err)
 			},
 		}

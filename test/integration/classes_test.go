@@ -84,7 +84,9 @@ func TestClasses(t *testing.T) {
 			d.Reload(broken.config())
 			wantPath(t, l.Send(few), lab.Plain)
 			wantPath(t, l.Send(withSize(few, 1500)), lab.Plain)
-			wantPath(t, l.OfferFrom(l.Headend, "", few), lab.Plain)
+			own := l.OfferFrom(l.Headend, "", few)
+			check(t, own.Intact())
+			wantPath(t, own, lab.Plain)
 			wantSplit(t, l.Send(withDSCP(flows, dscpEF)), policy.class5.split())
 		})
 
