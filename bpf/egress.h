@@ -7,11 +7,21 @@
 #include "binding.h"
 #include "srv6.h"
 
-// spread moves a packet to the path that its flow label selects. It comes by
-// again on that link, gets the same answer and stays.
+// A packet comes by again on the link that it is moved to, and on any link below
+// that one. A note in tc_index says that it has been spread; it outlasts a veth,
+// so it differs between headends.
+#define SPREAD_NOTE 0x9d00
+
+// spread moves a packet to the path that its flow label selects.
 INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct flow *flow)
 {
+	__u32 done = SPREAD_NOTE | get_seed() >> 56;
 	struct bpf_fib_lookup way;
+
+	if (skb->tc_index == done)
+		return TC_CONTINUE;
+	skb->tc_index = done;
+
 	long answer = route_outer(skb, outer, flow, skb->ifindex, 0, &way);
 
 	if (answer != BPF_FIB_LKUP_RET_SUCCESS && answer != BPF_FIB_LKUP_RET_NO_NEIGH)

@@ -36,10 +36,9 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 	struct settings *settings = get_settings();
 	struct route route = {};
 	struct flow flow = {};
-	__u32 table = 0;
 
 	if (!settings || !link || !parse_skb(skb, offset, ipv6, &flow) || flow.flags & FLOW_MARTIAN_DESTINATION ||
-	    !find_link_route(link, &table, &flow, &route) || route.kind == ROUTE_FOREIGN)
+	    !find_link_route(link, &flow, &route))
 		return TC_CONTINUE;
 
 	// On a tunnel route, the tunnel's program will pick again and count.

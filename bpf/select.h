@@ -49,7 +49,7 @@ GLOBAL int find_prefix(const struct route_key *key, struct route *route)
 
 // find_route copies the longest match in a table into route. It probes a hash
 // table once for each prefix length in use, which beats a trie's pointer chase.
-GLOBAL int find_route(__u32 table, const struct flow *flow, struct route *route)
+GLOBAL int find_route(__u32 table, const struct flow *flow, __u32 ours_only, struct route *route)
 {
 	struct settings *settings = get_settings();
 
@@ -69,26 +69,27 @@ GLOBAL int find_route(__u32 table, const struct flow *flow, struct route *route)
 		key.prefix.word[0] = flow->destination.word[0] & entry->mask.word[0];
 		key.prefix.word[1] = flow->destination.word[1] & entry->mask.word[1];
 
-		if (find_prefix(&key, route))
+		if (find_prefix(&key, route) && !(ours_only && route->kind == ROUTE_FOREIGN))
 			return true;
 		length = entry->next;
 	}
 	return false;
 }
 
-// find_link_route searches a link's tables from *next on, and moves *next past the one that matched.
-INLINE bool find_link_route(const struct link *link, __u32 *next, const struct flow *flow, struct route *route)
+// find_link_route fails where more than one of a link's tables match, since only
+// the kernel's rules can decide between them.
+INLINE bool find_link_route(const struct link *link, const struct flow *flow, struct route *route)
 {
+	int matches = 0;
+
 #pragma unroll
 	for (int i = 0; i < MAX_TABLES; i++) {
 		if (!link->tables[i])
 			break;
-		if (i >= *next && find_route(link->tables[i], flow, route)) {
-			*next = i + 1;
-			return true;
-		}
+		if (find_route(link->tables[i], flow, false, route))
+			matches++;
 	}
-	return false;
+	return matches == 1 && route->kind != ROUTE_FOREIGN;
 }
 
 // kernel_agrees says whether the kernel's own lookup ends at the route that we

@@ -21,7 +21,7 @@ INLINE int push_srv6(struct __sk_buff *skb, struct member *member, const struct 
 	barrier_var(header_len);
 	if (header_len < sizeof(struct ipv6) || header_len > MAX_HEADER ||
 	    bpf_lwt_push_encap(skb, BPF_LWT_ENCAP_IP, member + 1, header_len))
-		return discard(EVENT_DROP_PUSH_FAILED);
+		return discard(skb->gso_size && flow->protocol != PROTO_TCP ? EVENT_DROP_AGGREGATE_NOT_TCP : EVENT_DROP_PUSH_FAILED);
 
 	struct packet packet = skb_packet(skb);
 
@@ -97,8 +97,8 @@ int pccd_tunnel(struct __sk_buff *skb)
 	struct route route = {};
 	struct flow flow = {};
 
-	if (!settings || !parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow) || !find_route(tunnel_table, &flow, &route) ||
-	    route.kind == ROUTE_FOREIGN)
+	// The kernel has chosen our route, whatever we believe of other people's.
+	if (!settings || !parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow) || !find_route(tunnel_table, &flow, true, &route))
 		return discard(EVENT_DROP_NO_POLICY);
 
 	bool binding = route.kind == ROUTE_TUNNEL_BINDING || route.kind == ROUTE_GROUP_BINDING;

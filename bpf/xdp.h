@@ -195,18 +195,15 @@ SEC("xdp")
 int pccd_xdp(struct xdp_md *xdp)
 {
 	struct settings *settings = get_settings();
-	struct route route = {}, rival = {};
+	struct route route = {};
 	struct job job = {};
 	struct flow *flow = &job.flow;
 	struct link *link = admit(xdp, &job);
-	__u32 table = 0;
 
-	if (!settings || !link || !find_link_route(link, &table, flow, &route) || route.kind == ROUTE_FOREIGN ||
-	    !kernel_agrees(xdp, link->index, flow, &route, false))
+	if (!settings || !link || !find_link_route(link, flow, &route) || !kernel_agrees(xdp, link->index, flow, &route, false))
 		return XDP_PASS;
-	// Between two tables that match, only the kernel's rules can decide. SCTP
-	// may have left its CRC to the device.
-	if ((route.kind != ROUTE_GROUP && route.kind != ROUTE_TUNNEL) || find_link_route(link, &table, flow, &rival) ||
+	// SCTP may have left its CRC to the device.
+	if ((route.kind != ROUTE_GROUP && route.kind != ROUTE_TUNNEL) ||
 	    flow->flags & (FLOW_NEEDS_STACK | FLOW_MARTIAN_SOURCE) || flow->ttl <= 1 || flow->protocol == PROTO_SCTP)
 		return pass();
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -171,7 +172,11 @@ func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
 		return err
 	}
 	a.noteAttached(at)
-	return nil
+	// An earlier generation's filter is needed only for what we could not read.
+	if a.notAdopted != nil {
+		return nil
+	}
+	return filters.Remove(func(old hook.Filter) bool { return old.Name != name && strings.HasPrefix(old.Name, at.hook) })
 }
 
 func (a *attacher) noteAttached(at attachment) {

@@ -19,9 +19,10 @@ import (
 // Datapath is the programs and tables of one network namespace. One goroutine,
 // on a thread in that namespace, calls its methods; Counters is safe for any.
 type Datapath struct {
-	config   dataplane.Config
-	maps     *mapSet
-	programs map[programKey]*loadedProgram
+	config     dataplane.Config
+	maps       *mapSet
+	programs   map[programKey]*loadedProgram
+	notAdopted error
 
 	// mu keeps Counters away from records that are being replaced or unmapped.
 	mu       sync.RWMutex
@@ -41,16 +42,25 @@ type Datapath struct {
 // them. Adopted entries forward as they were until they are set again or swept.
 //
 // Tables made for other limits are copied, and those of another layout are not
-// read. The programs that use either go on beside ours until [Datapath.Sweep].
+// read. The programs that use those go on beside ours until [Datapath.Sweep].
 func Open(config dataplane.Config) (*Datapath, error) {
 	config.Limits = config.Limits.WithDefaults()
 	// Since Linux 5.11 the limit does not apply; before, creating a map reports it.
 	_ = rlimit.RemoveMemlock()
-	if d, err := open(config, takeOverMaps); err == nil {
+	d, refusal := open(config, takeOverMaps)
+	if refusal == nil {
 		return d, nil
 	}
-	return open(config, createMaps)
+	d, err := open(config, createMaps)
+	if err == nil && !errors.Is(refusal, errNoMaps) {
+		d.notAdopted = refusal
+	}
+	return d, err
 }
+
+// NotAdopted says why Open could not use the tables of an earlier process. It
+// is nil if Open did, or if there were none.
+func (d *Datapath) NotAdopted() error { return d.notAdopted }
 
 func open(config dataplane.Config, obtain func(*mapSet) error) (*Datapath, error) {
 	maps, err := newMapSet(config.Limits)

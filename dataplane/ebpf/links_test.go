@@ -51,6 +51,25 @@ func TestTaggedFramesBelongToTheirVLAN(t *testing.T) {
 	}, viaTunnel, viaXDP)
 }
 
+func TestEqualCostPathsOverStackedLinksDoNotLoop(t *testing.T) {
+	t.Parallel()
+	const stacked = 42
+	r := newRig(t, viaTunnel)
+	r.node.IP("link add link to-a name upper index 42 up type macvlan", "address add fd00:c::1/64 dev upper nodad",
+		"neighbor add fd00:c::2 dev upper lladdr 02:00:00:00:0c:01",
+		"route replace fc00:c::/32 nexthop via fd00:a::2 nexthop via fd00:c::2")
+	r.Attach([]Interface{{Index: linkA, Egress: true}, {Index: stacked, Egress: true}})
+	must(t, r.SetHops(segments("fc00:c::1")[0], []Hop{{Interface: linkA}, {Interface: stacked}}))
+	r.set(member(1, 1, "fc00:c::1"))
+	neighbors := map[byte]int{}
+	for _, flow := range lab.BothFamilies(60) {
+		neighbors[r.send(flow.Frame(tag)).Frame[4]]++
+	}
+	if neighbors[0x0a] < 10 || neighbors[0x0c] < 10 {
+		t.Errorf("60 flows were spread as %v", neighbors)
+	}
+}
+
 func withTags(frame []byte) [][]byte {
 	return [][]byte{
 		slices.Concat(frame[:12], unhex("8100 0007"), frame[12:]),

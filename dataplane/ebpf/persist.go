@@ -26,6 +26,8 @@ const (
 	anchorPrefix  = "maps:"
 )
 
+var errNoMaps = errors.New("no earlier process left BPF maps")
+
 // namespace is the kernel's cookie for a network namespace. Unlike the inode
 // number, it is never given to another.
 type namespace uint64
@@ -139,14 +141,17 @@ func adoptMaps(m *mapSet) error {
 	if m.openPins() == nil && (anchor == nil || anchor.Name == m.anchorName()) {
 		return m.openChunks()
 	}
-	if anchor == nil || !strings.HasPrefix(anchor.Name, anchorPrefix+m.layout) {
-		return errors.New("there are no maps of this layout")
+	if anchor == nil {
+		return errNoMaps
+	}
+	if !strings.HasPrefix(anchor.Name, anchorPrefix+m.layout) {
+		return errors.New("they have another layout")
 	}
 	if err := m.close(); err != nil {
 		return err
 	}
 	if err := m.openMapsOf(anchor.Program); err != nil {
-		return err
+		return fmt.Errorf("they are not pinned under %s, and opening them otherwise needs CAP_SYS_ADMIN: %w", bpfFileSystem, err)
 	}
 	return m.openChunks()
 }

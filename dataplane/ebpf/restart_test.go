@@ -107,8 +107,8 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	r.recordOf(r.policies.byKey[testKey]).ledger().Size++
 	r.restart(config)
 	r.attach()
-	if r.Counters(testKey).Members != nil {
-		t.Error("a damaged record was adopted")
+	if r.Counters(testKey).Members != nil || r.NotAdopted() == nil {
+		t.Error("a damaged record was adopted, or no reason was given")
 	}
 	check("beside tables that were not adopted")
 	resume()

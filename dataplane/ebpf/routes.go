@@ -258,14 +258,19 @@ func (d *Datapath) restoreRoutes() error {
 }
 
 // Adopted returns, by policy, the routes that an earlier process left and that
-// have not been steered again. A bound label is a Table without a Prefix.
+// have not been steered again. A bound label is a Table without a Prefix, and
+// foreign routes are under the zero key.
 func (d *Datapath) Adopted() map[policy.Key][]Destination {
 	adopted := map[policy.Key][]Destination{}
 	for key, route := range d.routes.entries {
-		if route.adopted && !isKind(route.BPFRoute, Foreign) {
-			owner := d.policies.bySlot[route.Policy].key
-			adopted[owner] = append(adopted[owner], destinationOf(key))
+		if !route.adopted {
+			continue
 		}
+		var owner policy.Key
+		if !isKind(route.BPFRoute, Foreign) {
+			owner = d.policies.bySlot[route.Policy].key
+		}
+		adopted[owner] = append(adopted[owner], destinationOf(key))
 	}
 	return adopted
 }

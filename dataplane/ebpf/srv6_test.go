@@ -4,14 +4,18 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pccd/pccd/dataplane/internal/hook"
 	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/policy"
 )
 
 func unhex(text string) []byte {
@@ -276,6 +280,24 @@ func (r *rig) checkDrops() {
 	r.set(member(1, 1, "2001:db8:e::99"))
 	must(r.t, r.SetHops(segments("2001:db8:e::99")[0], []Hop{{Interface: linkA}}))
 	r.wantDropped(flow6.Frame(tag), "drop_loop")
+	r.set(member(1, 1, "fc00:a::1"))
+	hole := Destination{unix.RT_TABLE_MAIN, netip.PrefixFrom(flow6.Destination, 100)}
+	must(r.t, errors.Join(r.Steer([]Route{{Destination: hole, Kind: Foreign}})...))
+	if got := r.send(flow6.Frame(tag)).Path(); got != "a fc00:a::1" {
+		r.t.Errorf("under a foreign route that has gone, a packet took %q", got)
+	}
+	must(r.t, r.Unsteer([]Destination{hole}))
+
+	// Another table steers the prefix too, but no rule leads there.
+	other := policy.Key{Color: 7, Endpoint: lab.Headend4}
+	must(r.t, errors.Join(append(r.Steer([]Route{{Destination: Destination{100, steered[0]}, Kind: Group, Policy: other}}),
+		r.SetPolicy(Policy{Key: other, Drop: true}))...))
+	r.Attach([]Interface{{Index: linkIn, Ingress: true, Tables: []uint32{100, unix.RT_TABLE_MAIN}}})
+	if got := r.send(flow6.Frame(tag)).Path(); got != "a fc00:a::1" {
+		r.t.Errorf("beside another table's policy, a packet took %q", got)
+	}
+	r.attach()
+
 	r.set(member(1, 1, "16999"))
 	r.wantDropped(flow6.Frame(tag), "drop_no_neighbor")
 }
@@ -308,6 +330,17 @@ func (r *rig) checkOffloads() {
 			headers := uint64(left.HeaderLen - 14)
 			if got := r.carried(); got.Packets-before.Packets != 5 || got.Bytes-before.Bytes != 5*(headers+1000) {
 				r.t.Errorf("five segments took the counters from %+v to %+v", before, got)
+			}
+			const udpSegments = 5
+			flow.Size = 3000
+			left, frame = unfinished(flow, lab.ProtocolUDP, flow.UDP(tag), 6)
+			left.GSOType, left.SegmentSize, left.HeaderLen = udpSegments, 1000, left.ChecksumStart+8
+			// Packet sockets take such aggregates since Linux 6.2.
+			if _, recent, _ := hook.TCXEgress(linkIn); recent {
+				dropped := r.Events()["drop_aggregate_not_tcp"]
+				if r.write(left, frame); len(r.settle()) > 0 || r.Events()["drop_aggregate_not_tcp"] != dropped+1 {
+					r.t.Errorf("a UDP aggregate was not counted as dropped: %v", r.Events())
+				}
 			}
 			continue
 		}

@@ -30,6 +30,7 @@ var EventNames = [BPFEventEVENT_COUNT]string{
 	BPFEventEVENT_DROP_NO_POLICY:         "drop_no_policy",
 	BPFEventEVENT_DROP_LOOP:              "drop_loop",
 	BPFEventEVENT_DROP_PUSH_FAILED:       "drop_push_failed",
+	BPFEventEVENT_DROP_AGGREGATE_NOT_TCP: "drop_aggregate_not_tcp",
 	BPFEventEVENT_DROP_LIST_TOO_LONG:     "drop_list_too_long",
 	BPFEventEVENT_DROP_NO_NEIGHBOR:       "drop_no_neighbor",
 	BPFEventEVENT_DROP_BINDING_REFUSED:   "drop_binding_refused",

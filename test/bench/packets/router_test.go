@@ -49,8 +49,7 @@ func destination(policy int) netip.Addr {
 	return netip.MustParseAddr(fmt.Sprintf("2001:db8:e:%x::1", policy))
 }
 
-// newRouter runs ip commands on the headend before it starts the daemon.
-func newRouter(b *testing.B, mode lab.Mode, policies int, where sink, commands ...string) *router {
+func newRouter(b *testing.B, mode lab.Mode, policies int, where sink) *router {
 	r := &router{Lab: lab.New(b), b: b, policies: policies}
 	// One queue for each core, as on a network card.
 	for node, links := range map[*lab.Node][]string{
@@ -62,8 +61,8 @@ func newRouter(b *testing.B, mode lab.Mode, policies int, where sink, commands .
 	}
 	r.PrepareXDP()
 	// The sinks would drop the answers to neighbour solicitations.
-	r.Headend.IP(append(commands, "neighbor replace 2001:db8:a::2 dev to-a lladdr 02:00:00:00:0a:01",
-		"neighbor replace 2001:db8:b::2 dev to-b lladdr 02:00:00:00:0b:01")...)
+	r.Headend.IP("neighbor replace 2001:db8:a::2 dev to-a lladdr 02:00:00:00:0a:01",
+		"neighbor replace 2001:db8:b::2 dev to-b lladdr 02:00:00:00:0b:01")
 
 	size := frameSize
 	if mode != lab.NoForwarding {
@@ -192,6 +191,14 @@ func (r *router) detach(names ...string) {
 			return link.RawDetachProgram(link.RawDetachProgramOptions{Target: index, Program: program, Attach: ebpf.AttachTCXEgress})
 		})
 	}
+}
+
+// stripTunnel leaves nothing but the tunnel's own program on a packet's way.
+func (r *router) stripTunnel() {
+	r.daemon.Kill()
+	r.detach("to-source")
+	nexthop := strings.Fields(r.Headend.IP("nexthop show dev to-a"))[1]
+	r.Headend.IP(fmt.Sprintf("route replace %v nhid %s metric 1", netip.PrefixFrom(destination(0), 64).Masked(), nexthop))
 }
 
 func (r *router) count() (total uint64) {
