@@ -13,7 +13,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$(PATH)")
 KERNELS ?= $(if $(shell grep -s '^12' /etc/debian_version),6.1 6.12,6.12)
 
 LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
-TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps tshark
+TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps script=bsdutils groupadd=passwd tshark
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m

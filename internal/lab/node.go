@@ -15,6 +15,7 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 )
@@ -182,6 +183,27 @@ func (n *Node) IPWith(options []string, commands ...string) string {
 	output, err := n.exec(strings.Join(commands, "\n")+"\n", "ip", append(options, "-batch", "-")...)
 	must(n.t, err)
 	return output
+}
+
+// FlushNeighbours empties the neighbour tables once. "ip neigh flush" goes on
+// until they stay empty, and fails if pccd keeps asking for its next hops.
+func (n *Node) FlushNeighbours() {
+	n.t.Helper()
+	n.Do(func() error {
+		neighbours, err := netlink.NeighList(0, netlink.FAMILY_ALL)
+		for errors.Is(err, netlink.ErrDumpInterrupted) {
+			neighbours, err = netlink.NeighList(0, netlink.FAMILY_ALL)
+		}
+		for _, neighbour := range neighbours {
+			if neighbour.State&netlink.NUD_NOARP != 0 {
+				continue
+			}
+			if failure := netlink.NeighDel(&neighbour); !errors.Is(failure, unix.ENOENT) {
+				err = errors.Join(err, failure)
+			}
+		}
+		return err
+	})
 }
 
 // SetSysctl writes the files under /proc/sys that match a pattern, such as

@@ -23,7 +23,7 @@ func TestFollowsTheNetwork(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
-		l.Headend.IP("neigh flush all")
+		l.Headend.FlushNeighbours()
 		const interfaces = "dataplane: {interfaces: [to-source, \"late*\"]}\n"
 		preferred, fallback := members{onA(mode, 1, 1)}, members{onB(mode, 2, 1)}
 		d := l.StartDaemon(mode, interfaces+steered(fmt.Sprintf(
@@ -32,12 +32,12 @@ func TestFollowsTheNetwork(t *testing.T) {
 
 		l.Step("from an empty neighbour table", func(t *testing.T) {
 			wantSplit(t, l.Send(few), preferred.split())
-			l.Headend.IP("neigh flush all")
+			l.Headend.FlushNeighbours()
 			wantSplit(t, l.Send(few), preferred.split())
 		})
 		l.Step("a neighbour changes its address", func(t *testing.T) {
 			l.A.IP("link set to-headend address 02:00:00:00:aa:01")
-			l.Headend.IP("neigh flush all")
+			l.Headend.FlushNeighbours()
 			awaitSplit(t, l, preferred.split())
 		})
 		l.Step("the route to a first SID moves", func(t *testing.T) {
@@ -117,8 +117,8 @@ func TestSteeringCoversTheUnderlay(t *testing.T) {
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
 		local := []netip.Addr{netip.MustParseAddr("2001:db8:e::77"), netip.MustParseAddr("198.18.0.77")}
-		l.Headend.IP("address add 2001:db8:e::77/128 dev lo", "address add 198.18.0.77/32 dev lo")
-		l.Tail.IP("address add 2001:db8:e::9/128 dev lo")
+		l.Headend.IP("address add 2001:db8:e::77/128 dev lo nodad", "address add 198.18.0.77/32 dev lo")
+		l.Tail.IP("address add 2001:db8:e::9/128 dev lo nodad")
 		pce := listenOnTail(l, "2001:db8:e::9")
 		config := pce.config() + lab.Steering
 		for _, prefix := range []string{"fc00:a::/48", "fc00:b::/48", "fc00:e::/48", "::/0", "0.0.0.0/0"} {

@@ -73,7 +73,7 @@ func TestRandomChangesEndAsACleanStart(t *testing.T) {
 					func() { l.Headend.IP("link set " + link() + " down") },
 					func() { l.Headend.IP("link set " + link() + " mtu 1400") },
 					func() { l.Headend.IP("nexthop flush") },
-					func() { l.Headend.IP("neigh flush all") },
+					l.Headend.FlushNeighbours,
 					func() { mend(); removeFirstSID(l, mode, link()[3:]) },
 				}
 				for range 16 {
