@@ -196,11 +196,23 @@ func (r *rig) steer(route Route, prefixes ...netip.Prefix) {
 	}
 }
 
+// programEncap has its own Encode, as the library's writes a global and so
+// races between parallel tests.
+type programEncap struct {
+	netlink.BpfEncap
+	program Program
+}
+
+func (e *programEncap) Encode() ([]byte, error) {
+	transmit := nl.NewRtAttr(nl.LWT_BPF_XMIT, nil)
+	transmit.AddRtAttr(nl.LWT_BPF_PROG_FD, nl.Uint32Attr(uint32(e.program.FD)))
+	transmit.AddRtAttr(nl.LWT_BPF_PROG_NAME, nl.ZeroTerminated(e.program.Name))
+	return transmit.Serialize(), nil
+}
+
 func (r *rig) routeTo(program Program, route netlink.Route, prefix netip.Prefix) {
 	r.t.Helper()
-	encap := &netlink.BpfEncap{}
-	must(r.t, encap.SetProg(nl.LWT_BPF_XMIT, program.FD, program.Name))
-	route.Encap, route.LinkIndex, route.Gw = encap, linkB, net.ParseIP("fd00:b::2")
+	route.Encap, route.LinkIndex, route.Gw = &programEncap{program: program}, linkB, net.ParseIP("fd00:b::2")
 	route.Dst = &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())}
 	if prefix.Addr().Is4() {
 		route.Gw = net.ParseIP("10.0.11.2")
