@@ -169,6 +169,15 @@ func (c *Client) PathsChanged(refs []policy.Ref) {
 	}
 }
 
+// InstallFailed follows [policy.RIB.Fail]. It takes back an update that is left
+// with no list while the dataplane still holds the version before.
+func (c *Client) InstallFailed(key policy.Key) {
+	ref, reason := c.rib.Refused(key)
+	if l := c.lsps.byRef[ref]; reason != "" && l != nil && l.answer != nil && l.answer.previous != nil {
+		c.undo(l, reason)
+	}
+}
+
 // Converged reports whether every PCE has been synchronised once.
 func (c *Client) Converged() bool {
 	for _, p := range c.peers {

@@ -16,8 +16,8 @@ type fakeNetwork struct {
 	// Lists whose first segment is in refused fail to install.
 	unreachable, refused map[policy.Segment]bool
 	installed            map[policy.Key]policy.Forwarding
-	// writes counts the changes to what is installed.
-	writes int
+	// writes counts the changes to what is installed, removals among them.
+	writes, removals int
 }
 
 func (n *fakeNetwork) Track(first policy.Segment) error {
@@ -31,10 +31,11 @@ func (*fakeNetwork) Untrack(policy.Segment)            {}
 func (*fakeNetwork) CheckList([]policy.Segment) error  { return nil }
 func (*fakeNetwork) CheckBinding(policy.Segment) error { return nil }
 
-func (n *fakeNetwork) apply(rib *policy.RIB, changes policy.Changes) {
+func (n *fakeNetwork) apply(rib *policy.RIB, client *Client, changes policy.Changes) {
 	for _, forwarding := range changes.Set {
 		if at := slices.IndexFunc(forwarding.Members, func(m policy.Member) bool { return n.refused[m.Segments[0]] }); at >= 0 {
 			rib.Fail(forwarding.Policy, forwarding.Members[at].Key, errors.New("the table is full"))
+			client.InstallFailed(forwarding.Policy)
 			continue
 		}
 		n.installed[forwarding.Policy] = forwarding
@@ -43,6 +44,7 @@ func (n *fakeNetwork) apply(rib *policy.RIB, changes policy.Changes) {
 	for _, key := range changes.Remove {
 		delete(n.installed, key)
 		n.writes++
+		n.removals++
 	}
 }
 

@@ -110,7 +110,7 @@ func TestStateFollowsTheNetworkAndSelection(t *testing.T) {
 }
 
 func TestRequestsThatTheDataplaneRefusesAreUndone(t *testing.T) {
-	inBubble(t, func(_ *testing.T, r *rig) {
+	inBubble(t, func(t *testing.T, r *rig) {
 		p, other := r.session(fullOpen), r.open(1, fullOpen)
 		p.createGold()
 		other.take()
@@ -118,8 +118,14 @@ func TestRequestsThatTheDataplaneRefusesAreUndone(t *testing.T) {
 
 		p.exchange(mplsLSP(2, "silver", 200).create(2, ero(viaB)), refusal(2, 24, 3))
 		r.expectError(0, "the table is full")
+		r.do(func() { r.network.removals = 0 })
 		p.exchange(gold.update(3, ero(viaB)), gold.reportWith(3, created|isActive, tlv(20, u32(5)), used(viaA)))
 		r.expectForwarding(goldForwards)
+		r.do(func() {
+			if r.network.removals > 0 {
+				t.Error("the policy left the dataplane before its former version returned")
+			}
+		})
 		other.expect()
 	}, withSecondPCE)
 }

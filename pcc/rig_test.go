@@ -149,7 +149,7 @@ func (r *rig) restart() {
 func (r *rig) turn() {
 	r.turns.Add(1)
 	for changes := r.rib.Evaluate(); !changes.IsEmpty(); changes = r.rib.Evaluate() {
-		r.network.apply(r.rib, changes)
+		r.network.apply(r.rib, r.client, changes)
 	}
 	r.client.PathsChanged(r.rib.Publish().Paths)
 	r.store.Sync(nil)

@@ -87,12 +87,17 @@ func (c *Client) bury(l *lsp) {
 // undoIfNotInstalled takes back a request whose path the dataplane refused
 // whole. A path that is merely unreachable stays, and is reported down.
 func (c *Client) undoIfNotInstalled(l *lsp, state *policy.PathState) bool {
+	return l.answer != nil && !state.Valid && isUninstalled(state) && c.undo(l, state.Reason)
+}
+
+// undo reports whether it took back the request that awaits its answer.
+func (c *Client) undo(l *lsp, reason string) bool {
 	a := l.answer
-	if a == nil || !a.canUndo || state.Valid || !isUninstalled(state) {
+	if !a.canUndo {
 		return false
 	}
 	a.canUndo = false
-	err := pcep.ErrSetupFailed.Errorf("%s", state.Reason)
+	err := pcep.ErrSetupFailed.Errorf("%s", reason)
 	if a.previous == nil {
 		if c.remove(l); a.replaces != nil && !a.replaces.removed {
 			c.lsps.index(a.replaces)

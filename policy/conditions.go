@@ -50,6 +50,36 @@ func (r *RIB) Fail(key Key, list ListKey, cause error) {
 	r.markDirty(key)
 }
 
+// Refused returns the active path of a policy, and a reason, if [RIB.Fail] has
+// left it no member. A source that puts its former version back before the
+// next [RIB.Evaluate] spares the policy's traffic a gap.
+func (r *RIB) Refused(key Key) (ref Ref, reason string) {
+	e := r.policies[key]
+	if e == nil || e.active == nil || e.active.state.Path != e.active.current {
+		return Ref{}, ""
+	}
+	if reason = e.active.failure; reason != "" {
+		return e.active.current.Ref, reason
+	}
+	for _, member := range e.forwarding.Members {
+		if reason = e.failed[member.Key]; reason == "" {
+			return Ref{}, ""
+		}
+	}
+	return e.active.current.Ref, reason
+}
+
+// forgetFailedLists has the dataplane judge a new version for itself, so that
+// one which repeats a refused list is refused before it takes the policy down.
+func (r *RIB) forgetFailedLists(key Key) {
+	r.policies[key].failed = nil
+	for parent := range r.parents.members(key) {
+		if e := r.policies[parent]; e != nil {
+			e.failed = nil
+		}
+	}
+}
+
 // NeedsRetry reports whether anything waits for [RIB.Retry].
 func (r *RIB) NeedsRetry() bool { return len(r.troubled) > 0 }
 

@@ -259,6 +259,7 @@ func (r *RIB) replace(p *path, candidate *CandidatePath) {
 	}
 	p.current, p.keys, p.failure = candidate, listKeys(candidate), ""
 	p.replaced = true
+	r.forgetFailedLists(candidate.Policy)
 	r.settleBindings(candidate.Policy)
 	r.markDirty(candidate.Policy)
 }

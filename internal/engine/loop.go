@@ -183,6 +183,9 @@ func (e *Engine) fail(failures []dataplane.Failure) {
 		e.rib.Fail(failure.Policy, failure.List, failure.Err)
 		e.retry.failed(failure.Policy)
 	}
+	for _, failure := range failures {
+		e.pcc.InstallFailed(failure.Policy)
+	}
 }
 
 func (e *Engine) sweep() {

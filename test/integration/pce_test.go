@@ -59,14 +59,19 @@ func (p *tailPCE) accept(t *testing.T) {
 	})
 }
 
-func (p *tailPCE) request(t *testing.T, send func(context.Context, labpce.CandidatePath) (labpce.LSP, error), lists members) labpce.LSP {
+func pathToTail(t *testing.T, name string, color uint32, lists members) labpce.CandidatePath {
 	t.Helper()
-	path := labpce.CandidatePath{Name: "gold"}
-	path.Color, path.Endpoint.Addr, path.Headend.Addr = 100, netip.MustParseAddr("fc00:e::1"), lab.Headend6
+	path := labpce.CandidatePath{Name: name}
+	path.Color, path.Endpoint.Addr, path.Headend.Addr = color, netip.MustParseAddr("fc00:e::1"), lab.Headend6
 	if err := yaml.Unmarshal([]byte(lists.String()), &path); err != nil {
 		t.Fatal(err)
 	}
-	lsp, err := send(patiently(t), path)
+	return path
+}
+
+func (p *tailPCE) request(t *testing.T, send func(context.Context, labpce.CandidatePath) (labpce.LSP, error), lists members) labpce.LSP {
+	t.Helper()
+	lsp, err := send(patiently(t), pathToTail(t, "gold", 100, lists))
 	if err != nil {
 		t.Fatal(err)
 	}
