@@ -7,6 +7,7 @@ SHELL := bash
 export PATH := $(shell scripts/find-go):$(PATH):/usr/sbin:/sbin
 # Static binaries, and one set of compiled packages for all but the race detector.
 export CGO_ENABLED := 0
+export GOFLAGS := -trimpath $(GOFLAGS)
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$(PATH)")
 
 # The guests' kernel series. Debian 13 has no 6.1.

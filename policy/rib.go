@@ -171,12 +171,12 @@ func (r *RIB) State(ref Ref) (PathState, bool) {
 }
 
 // Policy returns the outcome of the last evaluation for a policy.
-func (r *RIB) Policy(key Key) (PolicyState, bool) {
+func (r *RIB) Policy(key Key) (State, bool) {
 	e := r.policies[key]
 	if e == nil {
-		return PolicyState{}, false
+		return State{}, false
 	}
-	state := PolicyState{Key: key, Up: e.forwards(), Forwarding: e.forwarding}
+	state := State{Key: key, Up: e.forwards(), Forwarding: e.forwarding}
 	for _, p := range e.paths {
 		if p.state.Path != nil {
 			state.Paths = append(state.Paths, p.state)

@@ -60,8 +60,8 @@ type PathState struct {
 	BindingFault string
 }
 
-// PolicyState is the outcome for one policy, as a snapshot.
-type PolicyState struct {
+// State is the outcome for one policy, as a snapshot.
+type State struct {
 	Key Key
 	// Up is set when the policy forwards; otherwise Reason says why not.
 	Up     bool

@@ -173,10 +173,9 @@ func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
 	}
 	a.noteAttached(at)
 	// An earlier generation's filter is needed only for what we could not read.
-	if a.notAdopted != nil {
-		return nil
-	}
-	return filters.Remove(func(old hook.Filter) bool { return old.Name != name && strings.HasPrefix(old.Name, at.hook) })
+	return filters.Remove(func(old hook.Filter) bool {
+		return a.notAdopted == nil && old.Name != name && strings.HasPrefix(old.Name, at.hook)
+	})
 }
 
 func (a *attacher) noteAttached(at attachment) {

@@ -54,7 +54,12 @@ type run struct {
 	fates     []Fate
 	answered  int // seen on a wire, or refused
 	delivered int
+	replied   int
 }
+
+func answers(r *run) *int    { return &r.answered }
+func deliveries(r *run) *int { return &r.delivered }
+func replies(r *run) *int    { return &r.replied }
 
 func (l *Lab) newRun() *run {
 	l.t.Helper()
@@ -93,6 +98,7 @@ func (r *run) collect() error {
 	return errors.Join(err, r.source.drain(func(p Packet) {
 		if fate := r.fateOf(p.Frame); fate != nil {
 			fate.Replies = append(fate.Replies, p)
+			r.replied++
 			r.answered++
 		}
 	}))
@@ -120,7 +126,7 @@ const (
 )
 
 // send keeps few enough packets in flight for the shortest queue on the way.
-func (l *Lab) send(n int, quiet time.Duration, awaitDelivery bool, write func(r *run, i int) error) Result {
+func (l *Lab) send(n int, quiet time.Duration, awaited func(*run) *int, write func(r *run, i int) error) Result {
 	l.t.Helper()
 	const window = 64
 	r := l.newRun()
@@ -133,11 +139,7 @@ func (l *Lab) send(n int, quiet time.Duration, awaitDelivery bool, write func(r 
 			}
 		}
 	}
-	if awaitDelivery {
-		must(l.t, r.settle(&r.delivered, quiet))
-	} else {
-		must(l.t, r.settle(&r.answered, quiet))
-	}
+	must(l.t, r.settle(awaited(r), quiet))
 	return r.fates
 }
 
@@ -149,11 +151,15 @@ func framed(frame func(i int, tag []byte) []byte) func(*run, int) error {
 	}
 }
 
+func oneOfEach(flows []Flow) func(*run, int) error {
+	return framed(func(i int, tag []byte) []byte { return flows[i].Frame(tag) })
+}
+
 // Send sends one packet of each flow from the source. Every one must cross a
 // transit link unharmed and reach the tail, once.
 func (l *Lab) Send(flows []Flow) Result {
 	l.t.Helper()
-	result := l.send(len(flows), lossWait, true, framed(func(i int, tag []byte) []byte { return flows[i].Frame(tag) }))
+	result := l.send(len(flows), lossWait, deliveries, oneOfEach(flows))
 	must(l.t, result.Intact())
 	return result
 }
@@ -161,27 +167,33 @@ func (l *Lab) Send(flows []Flow) Result {
 // Offer is [Lab.Send] for packets that may not arrive.
 func (l *Lab) Offer(flows []Flow) Result {
 	l.t.Helper()
-	return l.OfferFrames(len(flows), func(i int, tag []byte) []byte { return flows[i].Frame(tag) })
+	return l.send(len(flows), quietWait, deliveries, oneOfEach(flows))
 }
 
 // Observe is [Lab.Offer] for packets that must reach a transit link, but may
 // go no further.
 func (l *Lab) Observe(flows []Flow) Result {
 	l.t.Helper()
-	return l.send(len(flows), lossWait, false, framed(func(i int, tag []byte) []byte { return flows[i].Frame(tag) }))
+	return l.send(len(flows), lossWait, answers, oneOfEach(flows))
+}
+
+// Provoke is [Lab.Offer] for packets that must each draw an ICMP error.
+func (l *Lab) Provoke(flows []Flow) Result {
+	l.t.Helper()
+	return l.send(len(flows), lossWait, replies, oneOfEach(flows))
 }
 
 // OfferFrames is [Lab.Offer] for n frames of any kind, each holding its tag somewhere.
 func (l *Lab) OfferFrames(n int, frame func(i int, tag []byte) []byte) Result {
 	l.t.Helper()
-	return l.send(n, quietWait, true, framed(frame))
+	return l.send(n, quietWait, deliveries, framed(frame))
 }
 
 // OfferFrom is [Lab.Offer] through a node's own sockets, bound to device if
 // that is not empty. The kernel chooses the source address.
 func (l *Lab) OfferFrom(node *Node, device string, flows []Flow) Result {
 	l.t.Helper()
-	return l.send(len(flows), quietWait, true, func(r *run, i int) error {
+	return l.send(len(flows), quietWait, deliveries, func(r *run, i int) error {
 		flow := flows[i]
 		data := flow.UDP(r.nextTag())[8:]
 		dialer := net.Dialer{

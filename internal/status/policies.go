@@ -96,11 +96,11 @@ func (r Reader) keys(ctx context.Context, filter Filter) (keys []policy.Key, err
 
 // snapshot is what must be read on the loop to describe one policy.
 type snapshot struct {
-	state policy.PolicyState
+	state policy.State
 	// lsps run parallel to state.Paths.
 	lsps []*pcc.LSPStatus
 	// constituents are those of the active path, by colour.
-	constituents map[uint32]policy.PolicyState
+	constituents map[uint32]policy.State
 	steered      Steered
 	settings     *dataplane.Config
 	// work is roughly how many things were copied.
@@ -125,7 +125,7 @@ func takeSnapshot(view engine.View, key policy.Key) (snapshot, bool) {
 			s.lsps[i] = &lsp
 		}
 		if path.Active && path.Path.IsComposite() {
-			s.constituents = map[uint32]policy.PolicyState{}
+			s.constituents = map[uint32]policy.State{}
 			for _, list := range path.Path.Lists {
 				s.constituents[list.Color], _ = view.RIB.Policy(policy.Key{Color: list.Color, Endpoint: key.Endpoint})
 			}

@@ -14,7 +14,7 @@ import (
 func (r Reader) PathOf(ctx context.Context, list ListName, drained bool) (string, error) {
 	key := policy.Key(list.Key)
 	var names []string
-	state, err := read(ctx, r, func(view engine.View) policy.PolicyState {
+	state, err := read(ctx, r, func(view engine.View) policy.State {
 		for _, drain := range view.Drains {
 			if !drained && drain.Policy == key && drain.ID == list.ID {
 				names = append(names, drain.Path)

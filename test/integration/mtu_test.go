@@ -23,7 +23,7 @@ func refusesAbove(l *lab.Lab, flows []lab.Flow, mtu int) error {
 	if err := l.Offer(withSize(flows, mtu)).Intact(); err != nil {
 		return fmt.Errorf("at %d bytes: %w", mtu, err)
 	}
-	for i, fate := range l.Offer(withSize(flows, mtu+1)) {
+	for i, fate := range l.Provoke(withSize(flows, mtu+1)) {
 		if len(fate.Wire) != 0 || len(fate.Replies) != 1 {
 			return fmt.Errorf("%d bytes to %v were %q and drew %d ICMP errors", mtu+1, flows[i].Destination, fate.Path(), len(fate.Replies))
 		}

@@ -19,7 +19,7 @@ func TestTooBigIsRelayed(t *testing.T) {
 		l.Step("from a narrow link further on", func(t *testing.T) {
 			l.A.IP("link set to-tail mtu 1400")
 			l.Send(withSize(few, 1400-overhead))
-			for _, fate := range l.Offer(withSize(few, 1401-overhead)) {
+			for _, fate := range l.Provoke(withSize(few, 1401-overhead)) {
 				if len(fate.Replies) != 1 || fate.Replies[0].TooBig() != 1400-overhead {
 					t.Errorf("a packet was %q, and drew %d ICMP errors", fate.Path(), len(fate.Replies))
 				}
