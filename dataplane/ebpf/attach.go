@@ -79,7 +79,8 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 		a.attachEgress(link, want.Egress)
 	}
 	a.allowSenders(indexes)
-	if err := errors.Join(d.maps.needAnchor(), a.notes.ForgetLinks(func(index int) bool { return a.present[index] != nil })); err != nil {
+	exists := func(index int) bool { return a.present[index] != nil }
+	if err := errors.Join(d.maps.needAnchor(), a.notes.ForgetLinks(exists), a.forgetIdlePrograms()); err != nil {
 		a.report = append(a.report, dataplane.Attachment{Interface: "lo", Hook: hookIngress, Error: err.Error()})
 	}
 	return a.report, a.repaired
@@ -206,6 +207,21 @@ func (a *attacher) notedProgram(name string) (*loadedProgram, error) {
 	return program, err
 }
 
+// forgetIdlePrograms removes the notes of programs that no link has any more.
+func (a *attacher) forgetIdlePrograms() error {
+	idle := map[string]string{hookEgress: objects.BPFProgPccdEgress, hookXDP: objects.BPFProgPccdXdp}
+	for at := range a.links.attached {
+		delete(idle, at.hook)
+	}
+	var errs []error
+	for _, name := range idle {
+		if program := a.programs[programKey{name: name}]; program != nil {
+			errs = append(errs, a.notes.Remove(func(note hook.Filter) bool { return note.Name == programNote(program.id) }))
+		}
+	}
+	return errors.Join(errs...)
+}
+
 // attachEgress prefers tcx, since underlay links come and go under traffic.
 func (a *attacher) attachEgress(link netlink.Link, wanted bool) {
 	at := attachment{link.Attrs().Index, hookEgress}
@@ -251,12 +267,13 @@ func (a *attacher) attachXDP(link netlink.Link, wanted bool) {
 	ours := a.owns(old.Program)
 	switch {
 	case !wanted:
-		delete(a.links.attached, at)
 		if ours {
 			if err := hook.RemoveXDP(link); err != nil {
 				a.record(link, hookXDP, err)
+				return
 			}
 		}
+		delete(a.links.attached, at)
 	case old.Program != 0 && !ours:
 		a.record(link, hookXDP, errors.New("the link has someone else's XDP program"))
 	case link.Attrs().EncapType != "ether":
