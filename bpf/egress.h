@@ -47,20 +47,35 @@ int pccd_egress(struct __sk_buff *skb)
 	if (!settings || skb->protocol != ETHER_IPV6)
 		return TC_CONTINUE;
 
-	struct link *link = find_link(skb->ifindex);
+	bool noted = (skb->tc_index & ~(ONE_WAY_NOTE | 0xff)) == TTL_NOTE, one_way = noted && skb->tc_index & ONE_WAY_NOTE;
+	__u32 start = ETHER_LEN, hops = 1;
+
+	if (!one_way) {
+		struct link *link = find_link(skb->ifindex);
+
+		if (!link)
+			return TC_CONTINUE;
+		start = link->header_len;
+	}
+
 	struct packet packet = skb_packet(skb);
 	struct ipv6 outer;
 
-	if (!link || !READ(&packet, link->header_len, &outer) || (outer.next != PROTO_ROUTING && !is_tunnel(outer.next)))
+	if (!READ(&packet, start, &outer) || (outer.next != PROTO_ROUTING && !is_tunnel(outer.next)) ||
+	    !same_address(&outer.source, &settings->source))
 		return TC_CONTINUE;
+	if (!one_way) {
+		struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &outer.destination);
 
-	struct first_sid *sid = own_tunnel(settings, &outer.source, &outer.destination);
-	__u32 offset = link->header_len + sizeof(outer);
+		if (!sid)
+			return TC_CONTINUE;
+		hops = sid->hops;
+	}
+
+	__u32 offset = start + sizeof(outer);
 	struct srh srh = {.next = outer.next};
 	struct flow flow = {};
 
-	if (!sid)
-		return TC_CONTINUE;
 	if (outer.next == PROTO_ROUTING) {
 		if (!READ(&packet, offset, &srh))
 			return TC_CONTINUE;
@@ -72,12 +87,12 @@ int pccd_egress(struct __sk_buff *skb)
 	struct ipv6 finished = outer;
 
 	finished.flow = outer_flow_word(&flow);
-	if ((skb->tc_index & ~0xff) == TTL_NOTE) {
+	if (noted) {
 		finished.hop_limit = OUTER_HOP_LIMIT;
 		store_ttl(skb, offset, &flow, skb->tc_index);
 		skb->tc_index = 0;
 	}
 	if (finished.flow != outer.flow || finished.hop_limit != outer.hop_limit)
-		bpf_skb_store_bytes(skb, link->header_len, &finished, __builtin_offsetof(struct ipv6, source), 0);
-	return sid->hops > 1 && link->header_len ? spread(skb, &outer, &flow) : TC_CONTINUE;
+		bpf_skb_store_bytes(skb, start, &finished, __builtin_offsetof(struct ipv6, source), 0);
+	return hops > 1 && start ? spread(skb, &outer, &flow) : TC_CONTINUE;
 }

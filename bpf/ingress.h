@@ -85,7 +85,7 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 
 		bpf_set_hash(skb, (__u32)range + hash_scale(flow.hash, range >> 32));
 		if (member->kind != MEMBER_MPLS)
-			skb->tc_index = TTL_NOTE | (flow.ttl - 1);
+			skb->tc_index = TTL_NOTE | (member->one_way ? ONE_WAY_NOTE : 0) | (flow.ttl - 1);
 		if (member->class && route.class_mark)
 			skb->mark = route.class_mark;
 	}

@@ -9,6 +9,8 @@
 // wants that). The ingress program notes the right TTL in tc_index and the egress
 // program stores it, which stays right on a kernel that learns to do it itself.
 #define TTL_NOTE 0x9c00
+// With this bit the note spares the egress program its two table lookups.
+#define ONE_WAY_NOTE 0x200
 
 INLINE __be32 outer_flow_word(const struct flow *flow)
 {

@@ -162,7 +162,9 @@ struct member {
 	__u16 header_len;
 	__u8 kind;
 	__u8 class;
-	__u32 pad;
+	// Its first SID has one next hop, over Ethernet.
+	__u8 one_way;
+	__u8 pad[3];
 };
 
 struct counter {

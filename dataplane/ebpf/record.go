@@ -251,7 +251,7 @@ func (d *draft) write(r record, counters []arena.Ref, config dataplane.Config) {
 		*r.member(d.entries[i]) = objects.BPFMember{
 			Carriage: [2]objects.BPFCarriage{member.IPv4.stored(), member.IPv6.stored()},
 			Self:     uint32(at), Counter: uint32(counters[i]),
-			HeaderLen: uint16(size), Kind: kind, Class: member.Class,
+			HeaderLen: uint16(size), Kind: kind, Class: member.Class, OneWay: flag[uint8](member.OneWay),
 		}
 		switch header := r.arena.Bytes(at.Add(memberSize), size)[:0]; kind {
 		case objects.MemberSRv6:

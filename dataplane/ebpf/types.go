@@ -19,6 +19,8 @@ type Policy struct {
 type Member struct {
 	policy.Member
 	IPv4, IPv6 Carriage
+	// OneWay says that its first SID has one next hop, over Ethernet, which saves work.
+	OneWay bool
 }
 
 // Carriage says how a member carries packets of one family.

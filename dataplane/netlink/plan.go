@@ -129,6 +129,7 @@ func (k *kernel) plan(f policy.Forwarding, inVRF bool) (*plan, *dataplane.Failur
 		if w.err != nil {
 			continue
 		}
+		w.OneWay = len(w.hops) == 1 && k.view.Links[w.hops[0].Link].Ethernet
 		if err := k.measure(&w, f.Policy.Endpoint); err != nil {
 			return fail(m.Key, err)
 		}

@@ -136,7 +136,8 @@ type BPFMember struct {
 	HeaderLen uint16
 	Kind      uint8
 	Class     uint8
-	Pad       uint32
+	OneWay    uint8
+	Pad       [3]uint8
 }
 
 type BPFMemberKind uint32
