@@ -144,7 +144,7 @@ func (f Forwarding) equal(other Forwarding) bool {
 	sameMember := func(a, b Member) bool {
 		return a.Key == b.Key && a.Class == b.Class && a.Weight == b.Weight && a.ENLP == b.ENLP
 	}
-	return f.Drop == other.Drop && slices.Equal(f.BindingSIDs, other.BindingSIDs) &&
+	return f.Drop == other.Drop && f.DropUponInvalid == other.DropUponInvalid && slices.Equal(f.BindingSIDs, other.BindingSIDs) &&
 		slices.EqualFunc(f.Members, other.Members, sameMember)
 }
 

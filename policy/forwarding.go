@@ -29,8 +29,11 @@ type Forwarding struct {
 	// that the packet would take with no policy (RFC 9256 section 8.6).
 	Members []Member
 	// Drop is set, with no members, while drop-upon-invalid is in force.
-	Drop        bool
-	BindingSIDs []Segment
+	Drop bool
+	// DropUponInvalid is set while any path asks for it, so that a dataplane
+	// which loses every member need not wait to be told.
+	DropUponInvalid bool
+	BindingSIDs     []Segment
 }
 
 // Destination is a prefix in a routing table.

@@ -55,6 +55,7 @@ func (r *RIB) selectPath(e *entry) Forwarding {
 	forwarding := Forwarding{Policy: e.key}
 	e.active = nil
 	for _, p := range e.paths {
+		forwarding.DropUponInvalid = forwarding.DropUponInvalid || p.current.DropUponInvalid
 		loads := r.judgePath(e, p)
 		switch {
 		case !p.state.Valid:

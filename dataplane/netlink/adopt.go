@@ -162,13 +162,16 @@ func removeAll(conn *rtnl.Conn, log logrus.FieldLogger) error {
 	if err != nil {
 		return fmt.Errorf("reading the kernel's tables: %w", err)
 	}
-	// Shelters go after the routes they shelter from, and groups before their
+	// Guards go before their routes and shelters after, and groups before their
 	// members, which would otherwise rebuild them one by one.
-	var routes, support, groups, singles []rtnl.Request
+	var guards, routes, support, groups, singles []rtnl.Request
 	for _, route := range owned.Routes {
-		if isSupport(route) {
+		switch {
+		case recognise(route).Guard:
+			guards = append(guards, route.Delete())
+		case isSupport(route):
 			support = append(support, route.Delete())
-		} else {
+		default:
 			routes = append(routes, route.Delete())
 		}
 	}
@@ -182,7 +185,7 @@ func removeAll(conn *rtnl.Conn, log logrus.FieldLogger) error {
 			singles = append(singles, rtnl.DeleteNexthop(object.ID))
 		}
 	}
-	if err = firstRealError(conn.Batch(slices.Concat(routes, support, groups, singles))); err != nil {
+	if err = firstRealError(conn.Batch(slices.Concat(guards, routes, support, groups, singles))); err != nil {
 		err = fmt.Errorf("removing routes and nexthops: %w", err)
 	}
 	if err = errors.Join(err, ebpf.Cleanup()); err != nil {

@@ -212,6 +212,9 @@ func (k *kernel) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
 }
 
 func (k *kernel) noticeRoute(route rtnl.Route, m rtnl.Message) {
+	if route.Protocol == protocol {
+		route = recognise(route)
+	}
 	own, exists := k.routes.installed[route.Place]
 	if route.Protocol == protocol {
 		if m.Type == unix.RTM_DELROUTE && exists && own.Metric == route.Metric && own.Nexthop == route.Nexthop {

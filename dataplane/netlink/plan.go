@@ -23,7 +23,8 @@ const (
 
 // shape is how a policy's routes lead to its groups.
 type shape struct {
-	drop bool
+	// guarded is set when its routes have a blackhole behind them.
+	drop, guarded bool
 	// tunnel is set when a BPF program pushes the headers.
 	tunnel bool
 	// plain is set when class 0 has no members, and classes when another has.
@@ -117,7 +118,7 @@ type plan struct {
 // plan leaves out members whose first SID does not work: the RIB hears of that
 // too, but traffic does not wait for its answer.
 func (k *kernel) plan(f policy.Forwarding, inVRF bool) (*plan, *dataplane.Failure) {
-	p := &plan{key: f.Policy, shape: shape{drop: f.Drop, plain: !f.Drop}, ways: make([]way, 0, len(f.Members))}
+	p := &plan{key: f.Policy, shape: shape{drop: f.Drop, guarded: f.DropUponInvalid, plain: !f.Drop}, ways: make([]way, 0, len(f.Members))}
 	fail := func(list policy.ListKey, err error) (*plan, *dataplane.Failure) {
 		return nil, &dataplane.Failure{Policy: f.Policy, List: list, Err: err}
 	}

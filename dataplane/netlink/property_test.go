@@ -47,6 +47,7 @@ func (m *model) changePolicy() string {
 		return "remove " + key.String()
 	}
 	f := policy.Forwarding{Policy: key, Drop: m.random.IntN(2) == 0}
+	f.DropUponInvalid = f.Drop
 	for i := range 1 + m.random.IntN(4) {
 		first := m.random.IntN(len(m.sids))
 		segments := slices.Repeat([]string{m.sids[first]}, 1+m.random.IntN(2))

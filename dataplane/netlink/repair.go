@@ -207,7 +207,7 @@ func (k *kernel) auditRoutes(actual network.Owned) (drift int) {
 	present := make(set[rtnl.Place], len(actual.Routes))
 	var strays []rtnl.Request
 	for _, route := range actual.Routes {
-		if actual.Outranked[route.Place] || present.has(route.Place) {
+		if route = recognise(route); actual.Outranked[route.Place] || present.has(route.Place) {
 			strays = append(strays, route.Delete())
 			continue
 		}

@@ -57,10 +57,12 @@ type routeChanges struct {
 	support        batches[rtnl.Route]
 	holes, entries batches[placedEntry]
 	steered        batches[rtnl.Route]
-	unsteered      batches[rtnl.Route]
-	ceded          batches[placedEntry]
-	forgotten      batches[rtnl.Place]
-	unsupported    batches[rtnl.Route]
+	// A guard alone would drop, so it comes after its route and goes before it.
+	guards, unguarded batches[rtnl.Route]
+	unsteered         batches[rtnl.Route]
+	ceded             batches[placedEntry]
+	forgotten         batches[rtnl.Place]
+	unsupported       batches[rtnl.Route]
 }
 
 // batches is a list that grows without copying, and is written a part at a time.
@@ -124,6 +126,8 @@ func (k *kernel) flushRoutes() {
 	changes.holes.each(k.writeEntries)
 	changes.entries.each(k.writeEntries)
 	changes.steered.each(k.writeRoutes)
+	changes.guards.each(k.writeRoutes)
+	changes.unguarded.each(k.deleteRoutes)
 	changes.unsteered.each(k.deleteRoutes)
 	changes.ceded.each(k.writeEntries)
 	changes.forgotten.each(k.deleteEntries)
@@ -158,14 +162,12 @@ func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
 	}
 
 	for _, at := range placesOf(place) {
-		wanted := w.route
-		if at != place {
-			if wanted = w.side; wanted.Place != at {
-				wanted = rtnl.Route{}
-			}
-		}
-		switch old := k.routes.installed[at]; {
+		switch wanted, old := w.at(at), k.routes.installed[at]; {
 		case wanted.Equal(old):
+		case at.Guard && wanted.Type == 0:
+			changes.unguarded.add(old)
+		case at.Guard:
+			changes.guards.add(wanted)
 		case wanted.Type == 0 && isSupport(old):
 			changes.unsupported.add(old)
 		case wanted.Type == 0:

@@ -55,16 +55,21 @@ func ownerOf(place rtnl.Place) rtnl.Place {
 	if place.Table >= classTables && place.Table < oversizeTables {
 		place.Table &= sideTableMask
 	}
+	place.Guard = false
 	return place
 }
 
 // placesOf is the inverse of ownerOf.
 func placesOf(place rtnl.Place) []rtnl.Place {
-	if place.IsLabel() || place.Table > sideTableMask {
+	switch {
+	case place.IsLabel():
 		return []rtnl.Place{place}
+	case place.Table > sideTableMask:
+		return []rtnl.Place{place, guardPlace(place)}
 	}
 	return []rtnl.Place{
 		place,
+		guardPlace(place),
 		{Table: classTables | place.Table, Prefix: place.Prefix},
 		{Table: plainTables | place.Table, Prefix: place.Prefix},
 	}

@@ -20,8 +20,8 @@ const ownMetric = 1
 
 // wish is what should be at a place. A route of type 0 is none.
 type wish struct {
-	// route is at the place, and side at the same prefix in a side table.
-	route, side rtnl.Route
+	// route is at the place, guard behind it, and side at the same prefix in a side table.
+	route, guard, side rtnl.Route
 	// entry tells the BPF programs about the place.
 	entry entry
 	// refusal says why a steered route is not part of the wish.
@@ -34,6 +34,16 @@ type entry struct {
 	mark     uint32
 	kind     ebpf.RouteKind
 	mirrored bool
+}
+
+// at returns the part of a wish that belongs at one of [placesOf] its place.
+func (w *wish) at(place rtnl.Place) rtnl.Route {
+	for _, route := range []*rtnl.Route{&w.route, &w.guard, &w.side} {
+		if route.Place == place {
+			return *route
+		}
+	}
+	return rtnl.Route{}
 }
 
 func (k *kernel) want(place rtnl.Place) (w wish) {
@@ -93,6 +103,9 @@ func (k *kernel) wantPolicy(place rtnl.Place, c *carried, u use) wish {
 		return wish{refusal: fmt.Errorf("forwarding classes need a table below %d", sideTableMask+1)}
 	}
 	w := wish{route: route, entry: entry{kind: ebpf.Group, policy: c.Policy}}
+	if c.shape.guarded {
+		w.guard = k.wantGuard(place)
+	}
 	if table := k.steering.tables[place.Table]; table != nil && !u.binding {
 		w.entry.mirrored = table.mirrored
 	}

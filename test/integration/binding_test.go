@@ -74,6 +74,15 @@ func TestBindingSIDs(t *testing.T) {
 			l.RestoreRoutes()
 			awaitSplit(t, l, lab.Split{mode.ViaA().Path: 1})
 		})
+		l.Step("drop-upon-invalid does not wait for pccd", func(t *testing.T) {
+			d.Kill()
+			l.Headend.IP("link set to-a down")
+			wantPath(t, l.Offer(few), lab.Lost)
+			wantPath(t, l.OfferFrom(l.Headend, "", few), lab.Lost)
+			d.WriteConfig(bindingRanges + steered(policyOf(100, members{onA(mode, 1, 1)})))
+			d.Start()
+			awaitSplit(t, l, lab.Split{lab.Plain: 1})
+		})
 	})
 }
 

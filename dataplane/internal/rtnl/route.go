@@ -15,6 +15,8 @@ type Place struct {
 	Prefix netip.Prefix
 	Table  uint32
 	Label  uint32
+	// Guard tells a second route at a prefix from the first. The kernel does not hear of it.
+	Guard bool
 }
 
 // IsLabel reports whether the place is in the MPLS table.

@@ -1,0 +1,32 @@
+package netlink
+
+// The kernel deletes a policy's routes with its last link. Under
+// drop-upon-invalid a blackhole stands behind each, so that nothing follows
+// plain routing before pccd has acted, or while it is not running.
+
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+)
+
+const guardMetric = ownMetric + 1
+
+func guardPlace(place rtnl.Place) rtnl.Place {
+	place.Guard = true
+	return place
+}
+
+// wantGuard gives no route where another of the prefix would come first.
+func (k *kernel) wantGuard(place rtnl.Place) rtnl.Route {
+	if rivals := k.view.At(place); len(rivals) > 0 && rivals[0].Metric <= guardMetric {
+		return rtnl.Route{}
+	}
+	return rtnl.Route{Place: guardPlace(place), Type: unix.RTN_BLACKHOLE, Protocol: protocol, Metric: guardMetric}
+}
+
+// recognise puts a route of pccd's, as read from the kernel, in its place.
+func recognise(route rtnl.Route) rtnl.Route {
+	route.Guard = route.Metric == guardMetric
+	return route
+}
