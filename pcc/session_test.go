@@ -12,7 +12,8 @@ import (
 
 // pccOpen is the Open that the PCC sends, around the TLVs that follow its setup types.
 func pccOpen(timersAndSession string, statefulFlags int, rest ...string) string {
-	setup := "0022001a 00000002 01030000 001a0004 00000010 001b0006 00000000 2c100000"
+	// The length is a multiple of 4, as in the Open that Pola 1.3.0 was seen to accept.
+	setup := "0022001c 00000002 01030000 001b0006 00000000 2c100000 001a0004 00000010"
 	return message(1, object(1, 0x10, "20", timersAndSession, stateful(statefulFlags), setup, cat(rest...)))
 }
 

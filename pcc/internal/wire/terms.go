@@ -60,7 +60,10 @@ func (o Offer) Open(sessionID uint8, version uint64) *pcep.Open {
 	}
 	if o.SRv6 {
 		setup.Types = append(setup.Types, pcep.SetupSRv6)
-		setup.SubTLVs = append(setup.SubTLVs, pcep.SRv6Capability{MSDs: []pcep.MSD{{Type: pcep.MSDEncaps, Value: o.MaxSIDs}}})
+		// Not last, since it is padded: RFC 8408 section 3 leaves the last padding
+		// out of the length, and Pola 1.3.0 closes on such an Open.
+		srv6 := pcep.SRv6Capability{MSDs: []pcep.MSD{{Type: pcep.MSDEncaps, Value: o.MaxSIDs}}}
+		setup.SubTLVs = slices.Insert(setup.SubTLVs, 0, pcep.TLV(srv6))
 	}
 	policyType := [...]pcep.AssociationType{
 		Standard: pcep.AssociationSRPolicy, Cisco: associationCisco, Juniper: pcep.AssociationJuniperSRPolicy,
