@@ -5,6 +5,8 @@ package netlink
 // plain routing before pccd has acted, or while it is not running.
 
 import (
+	"net/netip"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -17,8 +19,12 @@ func guardPlace(place rtnl.Place) rtnl.Place {
 	return place
 }
 
-// wantGuard gives no route where another of the prefix would come first.
+// wantGuard gives no route where another of the prefix would come first. Nor
+// over a first SID or a peer: FRR would withdraw its own route for that prefix.
 func (k *kernel) wantGuard(place rtnl.Place) rtnl.Route {
+	for range k.sheltered.Subnets(place.Prefix) {
+		return rtnl.Route{}
+	}
 	if rivals := k.view.At(place); len(rivals) > 0 && rivals[0].Metric <= guardMetric {
 		return rtnl.Route{}
 	}
@@ -29,4 +35,14 @@ func (k *kernel) wantGuard(place rtnl.Place) rtnl.Route {
 func recognise(route rtnl.Route) rtnl.Route {
 	route.Guard = route.Metric == guardMetric
 	return route
+}
+
+func (k *kernel) dirtyGuardsOver(host netip.Prefix) {
+	for _, table := range k.steering.tables {
+		for _, s := range table.Supernets(host) {
+			if s.owner.shape.guarded {
+				k.dirty.places.add(s.place)
+			}
+		}
+	}
 }

@@ -183,6 +183,26 @@ func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 	})
 }
 
+// FRR withdraws its route for a prefix when it sees a shelter or a guard there.
+func TestADaemonsRouteToAFirstSIDIsNotOutranked(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapAuto)
+	h.ip("route add fc00:a::1/128 via fd00:1::2 proto isis metric 20")
+	changes := steerBoth(viaA)
+	changes.Set[0].DropUponInvalid = true
+	changes.Steer = []policy.Route{{Destination: to("fc00:a::1/128"), Policy: color(1)}, {Destination: to("fc00:b::/32"), Policy: color(1)}}
+	if failures := h.Apply(changes); failures != nil || h.RouteError(to("fc00:a::1/128")) == nil {
+		t.Fatalf("failures = %v, or a first SID is steered", failures)
+	}
+	h.shows("route show table all proto 165", "blackhole fc00:b::/32")
+	h.shows("route get fc00:a::1", "proto isis")
+
+	h.check(h.Track(viaB.Segments[0]))
+	h.quiesce()
+	if routes := h.ip("route show table all proto 165"); strings.Contains(routes, "blackhole") {
+		t.Errorf("a guard covers a first SID:\n%s", routes)
+	}
+}
+
 func TestShelterComesBeforeTheSwitch(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	changes := steerBoth(viaA)

@@ -59,8 +59,10 @@ func (k *kernel) want(place rtnl.Place) (w wish) {
 		return w
 	}
 	s := k.steering.at(place)
-	if w.route = k.wantShelter(place); w.route.Type != 0 {
-		w.refusal = errors.New("it is a first SID or the address of a peer")
+	if shelter := k.wantShelter(place); shelter.Type != 0 {
+		if w.refusal = errors.New("it is a first SID or the address of a peer"); !k.hasDaemonRoute(place) {
+			w.route = shelter
+		}
 	} else if s != nil {
 		if w = k.wantPolicy(place, s.owner, useAt(place)); w.refusal == nil {
 			return w
@@ -211,6 +213,13 @@ func (k *kernel) wantShelter(place rtnl.Place) rtnl.Route {
 	return route
 }
 
+// hasDaemonRoute reports whether a routing daemon has that very host route. FRR
+// would withdraw it in favour of a shelter, which would then have nothing to copy.
+func (k *kernel) hasDaemonRoute(host rtnl.Place) bool {
+	routes := k.view.At(host)
+	return host.Table == mainTable && len(routes) > 0 && routes[0].Protocol > unix.RTPROT_STATIC
+}
+
 // isCaptured reports whether a steered prefix is the best match for a host.
 // A VRF captures nothing of the underlay: see wantRules.
 func (k *kernel) isCaptured(host rtnl.Place) bool {
@@ -231,6 +240,7 @@ func (k *kernel) reshelter(addr netip.Addr) {
 		k.sheltered.Delete(host)
 	}
 	k.dirtyEverywhere(host)
+	k.dirtyGuardsOver(host)
 }
 
 // dirtyEverywhere marks a prefix in the main table and in each steered one.
