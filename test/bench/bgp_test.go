@@ -16,7 +16,7 @@ import (
 	"github.com/pccd/pccd/internal/lab"
 )
 
-// docs/bgp.md gives the method. Run it with -bench BGP -benchtime 1x.
+// docs/performance.md gives the method. Run it with -bench BGP -benchtime 1x.
 
 var bgpEndpoint = netip.MustParseAddr("fc00:e::1")
 

@@ -14,7 +14,7 @@ import (
 	"github.com/pccd/pccd/internal/lab"
 )
 
-// docs/liveness.md gives the method of each benchmark. Run them with
+// docs/performance.md gives the method of each benchmark. Run them with
 // -bench Liveness -benchtime 1x.
 
 var listA, listB = lab.EBPF.ViaA(), lab.EBPF.ViaB()

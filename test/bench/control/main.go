@@ -1,5 +1,5 @@
 // Command control measures pccd's control plane, each figure beside its
-// baseline, and prints a Markdown table. docs/benchmarks.md gives the method.
+// baseline, and prints a Markdown table. docs/performance.md gives the method.
 package main
 
 import (
