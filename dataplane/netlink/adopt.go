@@ -120,6 +120,7 @@ func (k *kernel) Sweep() error {
 	maps.Copy(k.dirty.places, k.routes.found)
 	k.routes.found, k.routes.foundRules = set[rtnl.Place]{}, set[rtnl.Rule]{}
 	clear(k.foundLinks)
+	k.dirtyTwins()
 	clear(k.foundTables)
 	k.foundPolicies = nil
 	for _, g := range k.nexthops.groups {
@@ -158,7 +159,7 @@ func Cleanup(log logrus.FieldLogger) error {
 }
 
 func removeAll(conn *rtnl.Conn, log logrus.FieldLogger) error {
-	_, owned, err := network.Load(conn, protocol)
+	view, owned, err := network.Load(conn, protocol)
 	if err != nil {
 		return fmt.Errorf("reading the kernel's tables: %w", err)
 	}
@@ -177,6 +178,11 @@ func removeAll(conn *rtnl.Conn, log logrus.FieldLogger) error {
 	}
 	for _, rule := range owned.Rules {
 		support = append(support, rule.Delete())
+	}
+	for _, entry := range view.Neighbours {
+		if isTwin(entry) {
+			support = append(support, entry.Delete())
+		}
 	}
 	for _, object := range owned.Nexthops {
 		if len(object.Members) > 0 {

@@ -146,6 +146,7 @@ func (k *kernel) setResolution(f *first, now resolution) error {
 		if n := k.neighbours[adjacency]; n != nil && !slices.Contains(now.neighbours, adjacency) {
 			if delete(n.firsts, f); len(n.firsts) == 0 {
 				delete(k.neighbours, adjacency)
+				k.dirty.neighbours.add(adjacency)
 			}
 		}
 	}
@@ -182,6 +183,9 @@ const (
 // noteNeighbour runs with mu held. byKernel is false for an operator's flush,
 // which passes through the failed state although nothing failed.
 func (k *kernel) noteNeighbour(entry rtnl.Neighbour, byKernel bool) {
+	if entry.Address.Is4In6() {
+		k.dirty.neighbours.add(rtnl.Adjacency{Link: entry.Link, Address: entry.Address.Unmap()})
+	}
 	n := k.neighbours[entry.Adjacency]
 	if n == nil {
 		return
@@ -210,6 +214,7 @@ func (k *kernel) solicit() {
 	}
 	var requests []rtnl.Request
 	for adjacency := range k.dirty.neighbours {
+		k.writeTwin(adjacency)
 		if entry := k.view.Neighbours[adjacency]; k.neighbours[adjacency] != nil && entry.State&settledStates == 0 && !entry.Kept {
 			requests = append(requests, adjacency.Solicit())
 		}

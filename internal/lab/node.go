@@ -195,8 +195,7 @@ func (n *Node) FlushNeighbours() {
 			neighbours, err = netlink.NeighList(0, netlink.FAMILY_ALL)
 		}
 		for _, neighbour := range neighbours {
-			// The library cannot name a mapped address, whose entry never resolves anyway.
-			if neighbour.State&netlink.NUD_NOARP != 0 || neighbour.Family == netlink.FAMILY_V6 && neighbour.IP.To4() != nil {
+			if neighbour.State&(netlink.NUD_NOARP|netlink.NUD_PERMANENT) != 0 {
 				continue
 			}
 			if failure := netlink.NeighDel(&neighbour); !errors.Is(failure, unix.ENOENT) {

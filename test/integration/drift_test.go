@@ -99,6 +99,12 @@ func TestRepairsDrift(t *testing.T) {
 			d.Signal(syscall.SIGCONT)
 			awaitRepair(t)
 		})
+		l.Step("packets wait for their neighbours", func(t *testing.T) {
+			d.Signal(syscall.SIGSTOP)
+			defer d.Signal(syscall.SIGCONT)
+			l.Headend.FlushNeighbours()
+			wantSplit(t, l.Send(lab.BothFamilies(1000)), policy.class0.split())
+		})
 		l.Step("ip nexthop flush", func(t *testing.T) {
 			l.Headend.IP("nexthop flush")
 			awaitRepair(t)

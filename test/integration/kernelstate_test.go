@@ -18,9 +18,9 @@ import (
 // Cached routes and their timers are the kernel's own doing.
 var fleeting = regexp.MustCompile(` expires \S+`)
 
-// routingState is the nexthops, routes and rules of a node as iproute2 shows them.
+// routingState is the nexthops, routes, rules and permanent neighbours of a node as iproute2 shows them.
 func routingState(node *lab.Node) []string {
-	text := node.IP("nexthop show", "route show table all", "rule show") + node.IPWith([]string{"-6"}, "rule show")
+	text := node.IP("nexthop show", "route show table all", "rule show", "neighbor show nud permanent") + node.IPWith([]string{"-6"}, "rule show")
 	lines := strings.Split(fleeting.ReplaceAllString(text, ""), "\n")
 	slices.Sort(lines)
 	return lines

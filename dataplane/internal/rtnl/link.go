@@ -75,11 +75,14 @@ type Adjacency struct {
 	Address netip.Addr
 }
 
+const ndaProtocol = 12 // NDA_PROTOCOL
+
 // Neighbour is an entry of the ARP or ND table.
 type Neighbour struct {
 	Adjacency
 	State    uint16
 	Hardware [6]byte
+	Protocol uint8
 	// Kept is set if someone else maintains the entry.
 	Kept bool
 }
@@ -93,6 +96,9 @@ func (m Message) Neighbour() (n Neighbour, ok bool) {
 	n.Link, n.State = int(native.Uint32(b[4:])), native.Uint16(b[8:])
 	n.Address = asAddr(findAttr(b[unix.SizeofNdMsg:], unix.NDA_DST))
 	copy(n.Hardware[:], findAttr(b[unix.SizeofNdMsg:], unix.NDA_LLADDR))
+	if protocol := findAttr(b[unix.SizeofNdMsg:], ndaProtocol); len(protocol) > 0 {
+		n.Protocol = protocol[0]
+	}
 	const extendedFlags, managed = 15, 1 // NDA_FLAGS_EXT, NTF_EXT_MANAGED
 	n.Kept = b[10]&unix.NTF_EXT_LEARNED != 0 || asUint32(findAttr(b[unix.SizeofNdMsg:], extendedFlags))&managed != 0
 	return n, n.Address.IsValid()
@@ -101,8 +107,22 @@ func (m Message) Neighbour() (n Neighbour, ok bool) {
 // Solicit makes the kernel resolve the address, as a packet for it would. It
 // must not be used on a permanent or kept entry, which it would make an ordinary one.
 func (a Adjacency) Solicit() Request {
+	return Request{unix.RTM_NEWNEIGH, unix.NLM_F_CREATE, a.encode(0, unix.NTF_USE)}
+}
+
+// Delete removes the address's entry.
+func (a Adjacency) Delete() Request { return Request{unix.RTM_DELNEIGH, 0, a.encode(0, 0)} }
+
+// Replace writes the entry, whether there is one or not.
+func (n Neighbour) Replace() Request {
+	b := appendAttr(n.encode(n.State, 0), unix.NDA_LLADDR, n.Hardware[:])
+	return Request{unix.RTM_NEWNEIGH, unix.NLM_F_CREATE | unix.NLM_F_REPLACE, appendAttr(b, ndaProtocol, []byte{n.Protocol})}
+}
+
+func (a Adjacency) encode(state uint16, flags uint8) []byte {
 	b := make([]byte, unix.SizeofNdMsg)
-	b[0], b[10] = Family(a.Address), unix.NTF_USE
+	b[0], b[10] = Family(a.Address), flags
 	native.PutUint32(b[4:], uint32(a.Link))
-	return Request{unix.RTM_NEWNEIGH, unix.NLM_F_CREATE, appendAttr(b, unix.NDA_DST, a.Address.AsSlice())}
+	native.PutUint16(b[8:], state)
+	return appendAttr(b, unix.NDA_DST, a.Address.AsSlice())
 }
