@@ -47,7 +47,7 @@ test-host: gobgp
 
 test-guest: build gobgp
 	@scripts/need $(LAB_TOOLS)
-	@status=0 again=; for series in $(KERNELS); do scripts/test guest $$series $$again || status=1; again=again; done; exit $$status
+	@scripts/test guest $(KERNELS)
 
 # One at a time, so that none disturbs another.
 bench: bench-packets bench-control bench-protocols

@@ -45,7 +45,7 @@ func runInGuest(b *bench) {
 	self, err := os.Executable()
 	b.check(err)
 	lab.Binary(b, "pccd")
-	options, args := []string{"-m", "4G"}, []string{self, "-only", b.name, "-rows-only"}
+	options, args := []string{"-c", "2", "-m", "4G"}, []string{self, "-only", b.name, "-rows-only"}
 	if b.profiles != "" {
 		dir, err := filepath.Abs(b.profiles)
 		b.check(err)

@@ -92,7 +92,7 @@ func runInGuest(b *testing.B) {
 	self, err := os.Executable()
 	check(b, err)
 	lab.Binary(b, "pccd")
-	guest := exec.Command(filepath.Join(lab.Root(b), "scripts/vm-run"), self, "-test.run=^$", "-test.bench=KernelMode", "-test.benchtime=1x")
+	guest := exec.Command(filepath.Join(lab.Root(b), "scripts/vm-run"), "-c", "2", self, "-test.run=^$", "-test.bench=KernelMode", "-test.benchtime=1x")
 	output, err := guest.CombinedOutput()
 	if err != nil {
 		b.Fatalf("%v: %s", err, output)
