@@ -65,6 +65,8 @@ type Events struct {
 	Reachable map[policy.Segment]error
 	// Failures are installed policies that broke and could not be repaired.
 	Failures []Failure
+	// LostBindings are binding SIDs that another program's route or address has displaced.
+	LostBindings []policy.Segment
 }
 
 // Count is traffic that entered a policy, measured before encapsulation.

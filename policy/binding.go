@@ -31,7 +31,7 @@ type bindingTable struct {
 	held    map[Key][]Segment
 	// refused keeps why each policy lacks a binding that it asks for.
 	refused map[Key]map[Binding]error
-	// waiting maps a specified SID to the policies that want it too.
+	// waiting maps a specified SID to up to maxWaiting policies that want it too.
 	waiting map[Segment]map[Key]struct{}
 	// restored are held for policies whose paths may not be back yet.
 	restored map[Key]struct{}
@@ -42,6 +42,10 @@ type bindingTable struct {
 	// that wait for a SID cost one search and not one each.
 	exhausted map[Plane]error
 }
+
+// maxWaiting bounds the work when a SID changes hands. Further policies that
+// want it are left to [RIB.Retry].
+const maxWaiting = 16
 
 func newBindingTable() bindingTable {
 	return bindingTable{
@@ -72,6 +76,19 @@ func (r *RIB) EndRestore() {
 		r.settleBindings(key)
 		r.markDirty(key)
 	}
+}
+
+// RecheckBinding takes a binding SID from its policy if the network now refuses
+// it. An allocated one is replaced, and a specified one is left to [RIB.Retry].
+func (r *RIB) RecheckBinding(sid Segment) {
+	holder, held := r.bindings.holders[sid]
+	if !held || r.network.CheckBinding(sid) == nil {
+		return
+	}
+	r.release(holder.Policy, func(other Segment) bool { return other == sid })
+	r.settleBindings(holder.Policy)
+	r.markDirty(holder.Policy)
+	r.offerToWaiting(sid)
 }
 
 func (t *bindingTable) hold(holder BindingHolder) {
@@ -185,20 +202,31 @@ func (r *RIB) settleBindings(key Key) {
 		r.claim(key, binding)
 	}
 	for _, sid := range released {
-		for _, waiter := range slices.SortedFunc(maps.Keys(table.waiting[sid]), Key.Compare) {
-			r.settleBindings(waiter)
-			r.markDirty(waiter)
-		}
+		r.offerToWaiting(sid)
 	}
 }
 
-func (r *RIB) releaseUnwanted(key Key, wanted []Binding) (released []Segment) {
+func (r *RIB) offerToWaiting(sid Segment) {
+	for _, waiter := range slices.SortedFunc(maps.Keys(r.bindings.waiting[sid]), Key.Compare) {
+		r.settleBindings(waiter)
+		r.markDirty(waiter)
+	}
+}
+
+func (r *RIB) releaseUnwanted(key Key, wanted []Binding) []Segment {
 	table := &r.bindings
 	if _, restoring := table.restored[key]; restoring || len(table.held[key]) == 0 {
 		return nil
 	}
+	return r.release(key, func(sid Segment) bool {
+		return !slices.ContainsFunc(wanted, func(binding Binding) bool { return table.meets(sid, binding) })
+	})
+}
+
+func (r *RIB) release(key Key, goes func(Segment) bool) (released []Segment) {
+	table := &r.bindings
 	table.held[key] = slices.DeleteFunc(table.held[key], func(sid Segment) bool {
-		if slices.ContainsFunc(wanted, func(binding Binding) bool { return table.meets(sid, binding) }) {
+		if !goes(sid) {
 			return false
 		}
 		released = append(released, sid)
@@ -232,7 +260,7 @@ func (r *RIB) claim(key Key, binding Binding) {
 	}
 	table.refused[key][binding] = err
 	switch {
-	case taken:
+	case taken && len(table.waiting[sid]) < maxWaiting:
 		if table.waiting[sid] == nil {
 			table.waiting[sid] = map[Key]struct{}{}
 		}

@@ -120,3 +120,42 @@ func TestFullRangeIsSearchedOnceATurn(t *testing.T) {
 	delete(b.network.foreign, policy.Label(505))
 	must(t, b.CheckBinding(key(99), policy.Binding{Plane: policy.MPLS}))
 }
+
+func TestBindingSIDTakenByAnotherProgramIsGivenUp(t *testing.T) {
+	b := newBench(t, policy.Options{BindingLabels: policy.LabelRange{First: 500, Last: 509}})
+	specified := bound(2, 700)
+	b.put(bound(1, 0), specified, bound(3, 701))
+	b.network.foreign[policy.Label(500)] = errors.New("another daemon's")
+	b.network.foreign[policy.Label(700)] = errors.New("another daemon's")
+	for _, label := range []uint32{500, 700, 701, 702} {
+		b.RecheckBinding(policy.Label(label))
+	}
+	b.settle()
+	b.wantBindings(1, policy.Label(501))
+	b.wantBindings(2)
+	b.wantBindings(3, policy.Label(701))
+	wantText(t, b.state(specified).BindingFault, "another daemon's")
+
+	clear(b.network.foreign)
+	b.Retry()
+	b.settle()
+	b.wantBindings(1, policy.Label(501))
+	b.wantBindings(2, policy.Label(700))
+}
+
+func TestHandingOnABindingSIDTouchesFewOfThoseThatWantIt(t *testing.T) {
+	const policies = 200
+	b := newBench(t, policy.Options{})
+	for color := range uint32(policies) {
+		b.put(bound(color+1, 500))
+	}
+	for color := range uint32(policies - 1) {
+		b.Delete(bound(color+1, 500).Ref)
+		if b.settle(); len(b.outcome.Paths) > 20 {
+			t.Fatalf("deleting color %d changed %d paths", color+1, len(b.outcome.Paths))
+		}
+	}
+	b.Retry()
+	b.settle()
+	b.wantBindings(policies, policy.Label(500))
+}

@@ -64,6 +64,21 @@ func (k *kernel) CheckBinding(sid policy.Segment) error {
 	return nil
 }
 
+// noteLostBinding tells the RIB of a binding SID that cannot be installed. One
+// that outranks another's route still forwards, and so is kept.
+func (k *kernel) noteLostBinding(place rtnl.Place) {
+	if k.boundAt(place) == nil {
+		return
+	}
+	if place.IsLabel() {
+		if _, taken := k.view.Labels[place.Label]; taken {
+			k.events.LostBindings = append(k.events.LostBindings, policy.Label(place.Label))
+		}
+	} else if _, err := k.ownRoute(place); err != nil || k.view.IsLocal(place.Prefix) {
+		k.events.LostBindings = append(k.events.LostBindings, policy.SID(place.Prefix.Addr()))
+	}
+}
+
 // rebind gives a policy new binding SIDs. One may already have passed to
 // another policy, or still be another's.
 func (k *kernel) rebind(c *carried, sids []policy.Segment) {

@@ -95,7 +95,7 @@ func (k *kernel) Poll() dataplane.Events {
 func (k *kernel) isBusy() bool {
 	d := &k.dirty
 	return len(d.firsts)+len(d.neighbours)+len(d.policies)+len(d.places)+len(k.events.Reachable)+len(k.events.Failures) > 0 ||
-		d.plain || d.attachments || d.rules || d.mend
+		len(k.events.LostBindings) > 0 || d.plain || d.attachments || d.rules || d.mend
 }
 
 func (k *kernel) wakeIfBusy() {

@@ -136,6 +136,7 @@ func (k *kernel) flushRoutes() {
 }
 
 func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
+	k.noteLostBinding(place)
 	w := k.want(place)
 	delete(k.routes.failed, place)
 	delete(k.routes.copies, place)

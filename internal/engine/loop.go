@@ -167,6 +167,9 @@ func (e *Engine) takeNetworkEvents() {
 	for segment, unreachable := range events.Reachable {
 		e.rib.SetReachable(segment, unreachable)
 	}
+	for _, sid := range events.LostBindings {
+		e.rib.RecheckBinding(sid)
+	}
 	e.fail(slices.DeleteFunc(events.Failures, e.isOutdated))
 }
 

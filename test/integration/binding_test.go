@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -82,6 +83,41 @@ func TestBindingSIDs(t *testing.T) {
 			d.WriteConfig(bindingRanges + steered(policyOf(100, members{onA(mode, 1, 1)})))
 			d.Start()
 			awaitSplit(t, l, lab.Split{lab.Plain: 1})
+		})
+	})
+}
+
+func TestBindingSIDsTakenByOthers(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		l := lab.New(t)
+		sid, use := "fc00:0:b1::100", func(verb, sid string) { l.Headend.IP("addr " + verb + " " + sid + "/128 dev lo") }
+		if mode.MPLS {
+			sid, use = "30000", func(verb, sid string) { l.Headend.MPLS("route " + verb + " " + sid + " dev lo") }
+		}
+		lists, flows := aToB(mode, 3, 1), lab.BothFamilies(1000)
+		d := l.StartDaemon(mode, bindingRanges+steered(policyOf(100, lists, `binding_sid: "`+sid+`"`)))
+		awaitBindings := func(wanted func([]string) bool) []string {
+			return d.Await(100, func(p lab.Policy) bool { return p.Up && wanted(p.Active().BindingSIDs) }).Active().BindingSIDs
+		}
+
+		l.Step("a specified one is given up until it is free", func(t *testing.T) {
+			use("replace", sid)
+			awaitBindings(func(sids []string) bool { return len(sids) == 0 })
+			wantSplit(t, l.Send(flows), lists.split())
+			use("del", sid)
+			awaitBindings(func(sids []string) bool { return slices.Contains(sids, sid) })
+			wantSplit(t, sendBound(t, l, sid, flows, false), lists.split())
+		})
+		l.Step("one that was allocated before a restart is replaced", func(t *testing.T) {
+			d.Reload(bindingRanges + steered(policyOf(100, lists, "binding_sid: auto")))
+			first := awaitBindings(func(sids []string) bool { return len(sids) == 1 && sids[0] != sid })[0]
+			d.Stop()
+			use("replace", first)
+			d.Start()
+			second := awaitBindings(func(sids []string) bool { return len(sids) == 1 && sids[0] != first })[0]
+			wantSplit(t, sendBound(t, l, second, flows, false), lists.split())
+			use("del", first) // fails if pccd removed it
 		})
 	})
 }
