@@ -255,22 +255,6 @@ func (k *kernel) release() {
 	k.lock = -1
 }
 
-// lockNamespace binds an abstract socket, which exists once in each network
-// namespace and goes with the process however that ends.
-func lockNamespace() (int, error) {
-	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	if err == nil {
-		if err = unix.Bind(fd, &unix.SockaddrUnix{Name: "@pccd"}); err == nil {
-			return fd, nil
-		}
-		unix.Close(fd)
-	}
-	if errors.Is(err, unix.EADDRINUSE) {
-		return 0, errors.New("another pccd is already running in this network namespace")
-	}
-	return 0, fmt.Errorf("locking the network namespace: %w", err)
-}
-
 func hostPlace(table uint32, addr netip.Addr) rtnl.Place {
 	return rtnl.Place{Table: table, Prefix: network.Host(addr)}
 }

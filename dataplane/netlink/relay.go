@@ -15,7 +15,7 @@ func (k *kernel) startRelay() {
 	var err error
 	wake := k.watcher.wake
 	if k.relay, err = toobig.Listen(func() { signal(wake) }); err != nil {
-		k.report(problem, "senders will not hear of a smaller MTU further along an SRv6 list, which needs CAP_NET_RAW: "+err.Error())
+		k.report(problem, "senders will not hear of a smaller MTU further along an SRv6 list: "+err.Error())
 	} else {
 		delete(k.problems, problem)
 	}

@@ -40,7 +40,7 @@ func TestFit(t *testing.T) {
 }
 
 func TestPrivileges(t *testing.T) {
-	const admin, netAdmin = 1 << unix.CAP_SYS_ADMIN, 1 << unix.CAP_NET_ADMIN
+	const admin, netAdmin = 1 << unix.CAP_SYS_ADMIN, 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_NET_RAW
 	const neighbor = "bgp: {asn: 1, neighbors: [{address: 192.0.2.9, asn: 1, passive: true}]"
 	for _, test := range []struct {
 		config string
@@ -50,7 +50,7 @@ func TestPrivileges(t *testing.T) {
 		{"dataplane: {encap: none}", 0, "none are needed"},
 		{"", admin | netAdmin, "has CAP_NET_ADMIN, CAP_BPF, CAP_PERFMON"},
 		{"", netAdmin | 1<<unix.CAP_BPF, "lacks CAP_PERFMON for"},
-		{"liveness: {interval: 1s}", admin | netAdmin, "lacks CAP_NET_RAW for"},
+		{"", admin | 1<<unix.CAP_NET_ADMIN, "lacks CAP_NET_RAW for"},
 		{neighbor + "}", admin | netAdmin, "lacks CAP_NET_BIND_SERVICE for"},
 		{neighbor + ", listen_port: 1790}", admin | netAdmin, "has CAP_NET_ADMIN"},
 	} {

@@ -37,7 +37,7 @@ func privileges(settings *config.Config, held capabilities) Check {
 		{"CAP_NET_ADMIN", "routes and nexthops", forwards, held.has(unix.CAP_NET_ADMIN)},
 		{"CAP_BPF", "eBPF programs", forwards, admin || held.has(unix.CAP_BPF)},
 		{"CAP_PERFMON", "eBPF programs", forwards, admin || held.has(unix.CAP_PERFMON)},
-		{"CAP_NET_RAW", "probes", settings.Liveness != nil, held.has(unix.CAP_NET_RAW)},
+		{"CAP_NET_RAW", "the lock on the namespace, ICMP errors and probes", forwards || settings.Liveness != nil, held.has(unix.CAP_NET_RAW)},
 		{"CAP_NET_BIND_SERVICE", "the BGP port", bgpPort != 0 && bgpPort < firstUnprivilegedPort, held.has(unix.CAP_NET_BIND_SERVICE)},
 	} {
 		if need.wanted {
