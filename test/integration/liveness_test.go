@@ -269,7 +269,7 @@ func TestLivenessRaisesNoFalseAlarm(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
-		l.Headend.IP("neighbor flush all")
+		l.Headend.FlushNeighbours()
 		d := l.StartDaemon(mode, livenessConfig+steered(policyOf(100, aToB(mode, 1, 1))))
 		for name, upset := range map[string]func(){
 			"a stopped process": func() {
@@ -277,7 +277,7 @@ func TestLivenessRaisesNoFalseAlarm(t *testing.T) {
 				time.Sleep(600 * time.Millisecond) // four detection times
 				d.Signal(syscall.SIGCONT)
 			},
-			"a flushed neighbour table": func() { l.Headend.IP("neighbor flush all") },
+			"a flushed neighbour table": l.Headend.FlushNeighbours,
 			"a reload":                  func() { d.Command("reload") },
 		} {
 			upset()
