@@ -4,24 +4,22 @@ import (
 	"bytes"
 	"errors"
 	"net"
-	"time"
 
-	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 )
 
 const (
 	reportsPerSecond = 200
 	queueSize        = 50
-	sendTimeout      = 10 * time.Millisecond
 )
 
 // Relay receives the errors that reach this machine. Its owner decides which
 // concern packets that it encapsulated, and sends those on.
 type Relay struct {
-	v4, v6  *icmp.PacketConn
+	v4, v6  *net.IPConn
 	reports chan Report
 	done    chan struct{}
 }
@@ -29,11 +27,11 @@ type Relay struct {
 // Listen opens raw sockets in the calling thread's network namespace. It calls
 // ready, from another goroutine, whenever Next has a report.
 func Listen(ready func()) (*Relay, error) {
-	v6, err := icmp.ListenPacket("ip6:ipv6-icmp", "::")
+	v6, err := net.ListenIP("ip6:ipv6-icmp", &net.IPAddr{IP: net.IPv6unspecified})
 	if err != nil {
 		return nil, err
 	}
-	v4, err := icmp.ListenPacket("ip4:icmp", "0.0.0.0")
+	v4, err := net.ListenIP("ip4:icmp", &net.IPAddr{IP: net.IPv4zero})
 	if err != nil {
 		v6.Close()
 		return nil, err
@@ -43,7 +41,7 @@ func Listen(ready func()) (*Relay, error) {
 	none.SetAll(true)
 	tooBig.SetAll(true)
 	tooBig.Accept(ipv6.ICMPTypePacketTooBig)
-	if err := errors.Join(v4.IPv4PacketConn().SetICMPFilter(&none), v6.IPv6PacketConn().SetICMPFilter(&tooBig)); err != nil {
+	if err := errors.Join(ipv4.NewPacketConn(v4).SetICMPFilter(&none), ipv6.NewPacketConn(v6).SetICMPFilter(&tooBig)); err != nil {
 		v4.Close()
 		v6.Close()
 		return nil, err
@@ -82,21 +80,23 @@ func (r *Relay) Next() (Report, bool) {
 	}
 }
 
-// Send tells the inner packet's sender.
+// Send tells the inner packet's sender, and never blocks. A short write deadline
+// would not do: on a busy machine it can pass before the write is tried.
 func (r *Relay) Send(report Report) error {
 	message, err := report.message()
 	if err != nil {
 		return err
 	}
-	conn := r.v6
+	conn, to := r.v6, unix.Sockaddr(&unix.SockaddrInet6{Addr: report.Source.As16()})
 	if report.Source.Is4() {
-		conn = r.v4
+		conn, to = r.v4, &unix.SockaddrInet4{Addr: report.Source.As4()}
 	}
-	if err := conn.SetWriteDeadline(time.Now().Add(sendTimeout)); err != nil {
+	raw, err := conn.SyscallConn()
+	if err != nil {
 		return err
 	}
-	_, err = conn.WriteTo(message, &net.IPAddr{IP: report.Source.AsSlice()})
-	return err
+	closed := raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), message, unix.MSG_DONTWAIT, to) })
+	return errors.Join(closed, err)
 }
 
 // Close stops receiving.
