@@ -287,6 +287,8 @@ func (n *remote) send(updates ...string) {
 		want++
 	}
 	await(n.rig.t, want, count)
+	// The count may have been read with their work still queued behind the reader.
+	onLoop(n.rig, func() bool { return true })
 }
 
 // expect skips to the next message of a type, and requires its body.
