@@ -12,7 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/pccd/pccd/internal/testpki"
+	"github.com/pccd/pccd/test/testpki"
 )
 
 const startTLS = "200d0004"

@@ -13,8 +13,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/pccd/pccd/dataplane/internal/objects"
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const (

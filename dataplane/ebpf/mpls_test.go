@@ -4,8 +4,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const (

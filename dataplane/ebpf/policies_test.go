@@ -11,8 +11,8 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/arena"
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // lists gives each weight a list with a key and segments of its own.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/hook"
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // mountOverPins gives the test's thread its own, empty, /sys/fs/bpf.

@@ -18,8 +18,8 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/objects"
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // A rig is a router in a namespace of its own. Frames are written to "source"

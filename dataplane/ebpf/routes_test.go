@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/objects"
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func TestTheLongestPrefixWins(t *testing.T) {

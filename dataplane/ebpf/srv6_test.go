@@ -14,8 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/hook"
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func unhex(text string) []byte {

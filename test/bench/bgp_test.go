@@ -13,7 +13,7 @@ import (
 	"github.com/pccd/pccd/internal/bgp"
 	"github.com/pccd/pccd/internal/bgp/wire"
 	"github.com/pccd/pccd/internal/control"
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // docs/performance.md gives the method. Run it with -bench BGP -benchtime 1x.

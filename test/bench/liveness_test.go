@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // docs/performance.md gives the method of each benchmark. Run them with

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/pccd/pccd/internal/bgp"
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func TestBGPWeightedPolicy(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/pccd/pccd/internal/bgp"
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // The lab's BGP speakers are in one AS, whose number needs four octets.

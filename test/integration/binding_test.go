@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const bindingRanges = `binding_sids: {mpls: {first: 31000, last: 31099}, srv6: "fc00:0:b5::/112"}` + "\n"

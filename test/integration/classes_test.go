@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const (

@@ -15,8 +15,8 @@ import (
 
 	"gopkg.in/yaml.v3"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const metricsAddress = "127.0.0.1:9189"

@@ -13,7 +13,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func TestCLIRefusesABadStoreAndKeepsForwarding(t *testing.T) {

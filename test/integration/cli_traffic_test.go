@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/status"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // perFlow sends class 5 to colour 101 and the rest to colour 102.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // wantedSRH is the header of RFC 8754 section 2 in front of a flow's packet.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 var bothDestinations = []netip.Addr{lab.Destination6, lab.Destination4}

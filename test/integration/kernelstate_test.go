@@ -12,7 +12,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/vishvananda/netlink"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // Cached routes and their timers are the kernel's own doing.

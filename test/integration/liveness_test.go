@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // oddFrame spoils a flow's frame, or gives nil for the other family.

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // overheadOf is what a list adds on the first link.

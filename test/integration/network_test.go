@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // removeFirstSID takes away the headend's route to the SIDs of a or b.

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // unitCapabilities are those that the systemd unit grants, as setpriv names them.

@@ -11,9 +11,9 @@ import (
 
 	"gopkg.in/yaml.v3"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // tailPCE is a PCE on the tail with one LSP, "gold", of colour 100.

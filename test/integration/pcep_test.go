@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // loopbackPCE listens in a namespace that holds nothing but it and a pccd which

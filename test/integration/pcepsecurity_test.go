@@ -19,8 +19,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pccd/pccd/internal/lab"
-	"github.com/pccd/pccd/internal/testpki"
+	"github.com/pccd/pccd/test/lab"
+	"github.com/pccd/pccd/test/testpki"
 )
 
 func writeKeyFile(t *testing.T, content []byte) string {

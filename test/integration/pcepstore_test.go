@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // promise is what pccd has reported of one LSP, and what it was asked since.

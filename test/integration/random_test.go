@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // Nexthops, programs, marks and side tables are numbered in the order of their making.

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func TestRefusalsLeaveTheRestForwarding(t *testing.T) {

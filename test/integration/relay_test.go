@@ -3,7 +3,7 @@ package integration
 import (
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func TestTooBigIsRelayed(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // sweptLine is logged once a new process has removed what the last one left.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // Every other test would pass in an XDP mode if XDP left all to the stack.

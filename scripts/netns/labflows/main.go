@@ -13,7 +13,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func main() {

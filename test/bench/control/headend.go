@@ -5,9 +5,9 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const fullTable = 10_000

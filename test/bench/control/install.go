@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func installAgainstIPBatch(b *bench) {

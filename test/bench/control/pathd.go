@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const (

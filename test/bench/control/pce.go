@@ -7,9 +7,9 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // patience bounds one exchange with a PCC.

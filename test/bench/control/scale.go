@@ -5,9 +5,9 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/pccd/pccd/internal/lab"
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/test/lab"
 )
 
 func costAtScale(b *bench) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pccd/pccd/internal/lab"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const heading = "\n| Cost per packet | pccd | Baseline | Ratio | Target | |\n|---|---|---|---|---|---|\n"
