@@ -19,11 +19,16 @@ BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /us
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
 
-.PHONY: build gobgp demo demo-guest test test-unit test-host test-guest
+.PHONY: build release gobgp demo demo-guest test test-unit test-host test-guest
 .PHONY: bench bench-packets bench-control bench-protocols lint generate check-generated deb clean
 
 build:
 	go build -o bin/ ./cmd/... ./scripts/netns/labflows
+
+# The released versions, which the tests upgrade from and compare with.
+release:
+	@scripts/need git
+	@scripts/build-release
 
 demo: build
 	@scripts/need $(LAB_TOOLS)
@@ -39,13 +44,13 @@ test: test-unit test-host test-guest
 gobgp:
 	go -C test/gobgp build -o ../../bin/ tool ./announce
 
-test-unit test-host: test-%: build
+test-unit test-host: test-%: build release
 	@scripts/need $(TEST_TOOLS)
 	@scripts/test $*
 
 test-host: gobgp
 
-test-guest: build gobgp
+test-guest: build release gobgp
 	@scripts/need $(LAB_TOOLS)
 	@scripts/test guest $(KERNELS)
 
