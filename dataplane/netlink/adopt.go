@@ -17,7 +17,7 @@ import (
 
 // adopt records what an earlier process left. Nothing is written: the objects
 // go on forwarding until a policy claims them or Sweep removes them.
-func (k *kernel) adopt(owned network.Owned) {
+func (k *Dataplane) adopt(owned network.Owned) {
 	n := k.nexthops
 	for _, object := range owned.Nexthops {
 		if len(object.Members) == 0 {
@@ -42,8 +42,6 @@ func (k *kernel) adopt(owned network.Owned) {
 	k.auditRoutes(owned)
 	k.auditRules(owned.Rules)
 	k.routes.found, k.dirty.places = k.dirty.places, set[rtnl.Place]{}
-	k.foundPolicies = k.programs.Adopted()
-	k.dropDeadHoles()
 	k.routes.foundRules = maps.Clone(k.routes.rules)
 	for place := range k.routes.found {
 		k.foundTables.add(place.Table)
@@ -55,7 +53,7 @@ func (k *kernel) adopt(owned network.Owned) {
 }
 
 // dropDeadHoles makes the programs forget others' routes that went while no pccd ran.
-func (k *kernel) dropDeadHoles() {
+func (k *Dataplane) dropDeadHoles() {
 	var dead []rtnl.Place
 	for _, hole := range k.foundPolicies[policy.Key{}] {
 		place := rtnl.Place{Table: hole.Table, Prefix: hole.Prefix}
@@ -69,7 +67,7 @@ func (k *kernel) dropDeadHoles() {
 
 // abandon removes, ahead of Sweep, the found routes into a policy that is now
 // known to be down.
-func (k *kernel) abandon(key policy.Key) {
+func (k *Dataplane) abandon(key policy.Key) {
 	for _, destination := range k.foundPolicies[key] {
 		place := rtnl.Place{Table: destination.Table, Prefix: destination.Prefix}
 		if place.IsLabel() {
@@ -87,7 +85,7 @@ func (k *kernel) abandon(key policy.Key) {
 // claimGroup returns the found group that one of the policy's routes points
 // to, if it has exactly these entries, and otherwise a new one. A group that
 // differs is left as it is, for the routes that have not come back yet.
-func (k *kernel) claimGroup(j *job, entries []rtnl.Weighted) *group {
+func (k *Dataplane) claimGroup(j *job, entries []rtnl.Weighted) *group {
 	if len(k.routes.found) == 0 {
 		return new(group)
 	}
@@ -101,7 +99,7 @@ func (k *kernel) claimGroup(j *job, entries []rtnl.Weighted) *group {
 	return k.claimGroupAt(places, entries)
 }
 
-func (k *kernel) claimGroupAt(places []rtnl.Place, entries []rtnl.Weighted) *group {
+func (k *Dataplane) claimGroupAt(places []rtnl.Place, entries []rtnl.Weighted) *group {
 	for _, place := range places {
 		for _, at := range placesOf(place) {
 			if g := k.nexthops.groups[k.routes.installed[at].Nexthop]; g != nil && g.found && slices.Equal(g.written, entries) {
@@ -114,7 +112,7 @@ func (k *kernel) claimGroupAt(places []rtnl.Place, entries []rtnl.Weighted) *gro
 }
 
 // Sweep implements [dataplane.Dataplane].
-func (k *kernel) Sweep() error {
+func (k *Dataplane) Sweep() error {
 	k.drain()
 	stale := len(k.routes.found)
 	maps.Copy(k.dirty.places, k.routes.found)

@@ -8,7 +8,7 @@ import (
 )
 
 // Apply implements [dataplane.Dataplane].
-func (k *kernel) Apply(changes policy.Changes) (failures []dataplane.Failure) {
+func (k *Dataplane) Apply(changes policy.Changes) (failures []dataplane.Failure) {
 	k.drain()
 	k.resolveDirty()
 	for _, destination := range changes.Unsteer {
@@ -57,7 +57,7 @@ func (k *kernel) Apply(changes policy.Changes) (failures []dataplane.Failure) {
 	return failures
 }
 
-func (k *kernel) set(batch []policy.Forwarding) []dataplane.Failure {
+func (k *Dataplane) set(batch []policy.Forwarding) []dataplane.Failure {
 	jobs := make([]*job, len(batch))
 	for i, f := range batch {
 		jobs[i] = &job{carried: k.policy(f.Policy), next: f, asked: true}
@@ -85,7 +85,7 @@ func (k *kernel) set(batch []policy.Forwarding) []dataplane.Failure {
 }
 
 // reinstall fits installed policies to the network as it is now.
-func (k *kernel) reinstall(policies []*carried) {
+func (k *Dataplane) reinstall(policies []*carried) {
 	for batch := range slices.Chunk(policies, policiesPerBatch) {
 		jobs := make([]*job, len(batch))
 		for i, c := range batch {
@@ -100,7 +100,7 @@ func (k *kernel) reinstall(policies []*carried) {
 }
 
 // reinstallDirty takes up to limit of the dirty policies.
-func (k *kernel) reinstallDirty(limit int) {
+func (k *Dataplane) reinstallDirty(limit int) {
 	var due []*carried
 	for c := range k.dirty.policies {
 		if len(due) == limit {
@@ -112,7 +112,7 @@ func (k *kernel) reinstallDirty(limit int) {
 }
 
 // settle does all the work that is due.
-func (k *kernel) settle() {
+func (k *Dataplane) settle() {
 	k.drain()
 	k.resolveDirty()
 	k.reinstallDirty(len(k.dirty.policies))
@@ -120,7 +120,7 @@ func (k *kernel) settle() {
 	k.wakeIfBusy()
 }
 
-func (k *kernel) flushPrograms() {
+func (k *Dataplane) flushPrograms() {
 	k.solicit()
 	if k.dirty.attachments {
 		k.attach()
@@ -132,7 +132,7 @@ func (k *kernel) flushPrograms() {
 
 // flush brings programs and routes up to the installed policies, then deletes
 // the nexthops that nothing needs any more.
-func (k *kernel) flush() {
+func (k *Dataplane) flush() {
 	k.flushPrograms()
 	k.flushRoutes()
 	if err := k.nexthops.collect(); err != nil {

@@ -19,19 +19,19 @@ const (
 	attachRetryDelay = 5 * time.Second
 )
 
-func (k *kernel) usesSeg6() bool { return k.features.inKernel(&k.config, policy.SRv6) }
+func (k *Dataplane) usesSeg6() bool { return k.features.inKernel(&k.config, policy.SRv6) }
 
 func matches(pattern string, link rtnl.Link) bool {
 	matched, _ := path.Match(pattern, link.Name)
 	return link.Name == pattern || matched && !link.Loopback && link.Table == 0
 }
 
-func (k *kernel) isIngress(link rtnl.Link) bool {
+func (k *Dataplane) isIngress(link rtnl.Link) bool {
 	return slices.ContainsFunc(k.config.Interfaces, func(pattern string) bool { return matches(pattern, link) })
 }
 
 // attach puts the programs on the links that need them, and only on those.
-func (k *kernel) attach() {
+func (k *Dataplane) attach() {
 	k.dirty.attachments = false
 	var links []ebpf.Interface
 	for _, index := range slices.Sorted(maps.Keys(k.view.Links)) {
@@ -64,7 +64,7 @@ func (k *kernel) attach() {
 
 // tablesOf lists the tables that may route what arrives on a link, in the
 // order of their rules. Until Sweep they include those not steered again yet.
-func (k *kernel) tablesOf(link rtnl.Link) (tables []uint32) {
+func (k *Dataplane) tablesOf(link rtnl.Link) (tables []uint32) {
 	if vrf := k.view.Links[link.Master]; vrf.Table != 0 {
 		return []uint32{vrf.Table}
 	}
@@ -82,7 +82,7 @@ func (k *kernel) tablesOf(link rtnl.Link) (tables []uint32) {
 	return tables
 }
 
-func (k *kernel) reportUnmatched() {
+func (k *Dataplane) reportUnmatched() {
 	const problem = "unmatched"
 	links := slices.Collect(maps.Values(k.view.Links))
 	unmatched := slices.DeleteFunc(slices.Clone(k.config.Interfaces), func(pattern string) bool {
@@ -96,7 +96,7 @@ func (k *kernel) reportUnmatched() {
 }
 
 // attachmentProblems describes the interfaces that lack a program.
-func (k *kernel) attachmentProblems() (problems []string) {
+func (k *Dataplane) attachmentProblems() (problems []string) {
 	for _, a := range k.attachments {
 		if a.Error != "" {
 			problems = append(problems, a.Interface+" has no "+a.Hook+" program: "+a.Error)

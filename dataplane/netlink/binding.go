@@ -21,7 +21,7 @@ func bindingPlace(sid policy.Segment) rtnl.Place {
 }
 
 // boundAt returns the policy whose binding SID is at a place, or nil.
-func (k *kernel) boundAt(place rtnl.Place) *carried {
+func (k *Dataplane) boundAt(place rtnl.Place) *carried {
 	switch {
 	case place.IsLabel():
 		return k.bindings[policy.Label(place.Label)]
@@ -32,7 +32,7 @@ func (k *kernel) boundAt(place rtnl.Place) *carried {
 }
 
 // CheckBinding implements [policy.Network].
-func (k *kernel) CheckBinding(sid policy.Segment) error {
+func (k *Dataplane) CheckBinding(sid policy.Segment) error {
 	k.drain()
 	defer k.wakeIfBusy()
 	if _, err := k.features.carrier(&k.config, sid.Plane()); err != nil {
@@ -66,7 +66,7 @@ func (k *kernel) CheckBinding(sid policy.Segment) error {
 
 // noteLostBinding tells the RIB of a binding SID that cannot be installed. One
 // that outranks another's route still forwards, and so is kept.
-func (k *kernel) noteLostBinding(place rtnl.Place) {
+func (k *Dataplane) noteLostBinding(place rtnl.Place) {
 	if k.boundAt(place) == nil {
 		return
 	}
@@ -81,7 +81,7 @@ func (k *kernel) noteLostBinding(place rtnl.Place) {
 
 // rebind gives a policy new binding SIDs. One may already have passed to
 // another policy, or still be another's.
-func (k *kernel) rebind(c *carried, sids []policy.Segment) {
+func (k *Dataplane) rebind(c *carried, sids []policy.Segment) {
 	touch := func(sid policy.Segment) {
 		k.dirty.places.add(bindingPlace(sid))
 		if f := k.firsts[sid]; f != nil {

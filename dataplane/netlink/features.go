@@ -82,7 +82,7 @@ func (f features) describe(config dataplane.Config, plane policy.Plane) string {
 }
 
 // CheckList implements [policy.Network].
-func (k *kernel) CheckList(segments []policy.Segment) error {
+func (k *Dataplane) CheckList(segments []policy.Segment) error {
 	if len(segments) == 0 {
 		return errors.New("the list is empty")
 	}
@@ -101,7 +101,7 @@ func (k *kernel) CheckList(segments []policy.Segment) error {
 	return nil
 }
 
-func (k *kernel) fitsTunnel(segments []policy.Segment) error {
+func (k *Dataplane) fitsTunnel(segments []policy.Segment) error {
 	if size := ebpf.Overhead(segments, k.config.Reduced); size > ebpf.MaxOverhead {
 		return fmt.Errorf("%d segments need a header of %d bytes, and eBPF can push at most %d", len(segments), size, ebpf.MaxOverhead)
 	}

@@ -71,10 +71,10 @@ func signal(c chan struct{}) {
 }
 
 // Wake implements [dataplane.Dataplane].
-func (k *kernel) Wake() <-chan struct{} { return k.watcher.wake }
+func (k *Dataplane) Wake() <-chan struct{} { return k.watcher.wake }
 
 // Poll implements [dataplane.Dataplane].
-func (k *kernel) Poll() dataplane.Events {
+func (k *Dataplane) Poll() dataplane.Events {
 	k.drain()
 	signal(k.watcher.polled)
 	k.resolveDirty()
@@ -92,13 +92,13 @@ func (k *kernel) Poll() dataplane.Events {
 	return events
 }
 
-func (k *kernel) isBusy() bool {
+func (k *Dataplane) isBusy() bool {
 	d := &k.dirty
 	return len(d.firsts)+len(d.neighbours)+len(d.policies)+len(d.places)+len(k.events.Reachable)+len(k.events.Failures) > 0 ||
 		len(k.events.LostBindings) > 0 || d.plain || d.attachments || d.rules || d.mend
 }
 
-func (k *kernel) wakeIfBusy() {
+func (k *Dataplane) wakeIfBusy() {
 	if k.isBusy() {
 		signal(k.watcher.wake)
 	} else if due := k.repair.next(); !due.IsZero() {
@@ -112,7 +112,7 @@ type noticed struct {
 }
 
 // drain brings the view up to date, and marks what depends on the changes.
-func (k *kernel) drain() {
+func (k *Dataplane) drain() {
 	var n noticed
 	k.mu.Lock()
 	err := k.watcher.monitor.Read(notificationsPerDrain, func(m rtnl.Message) { k.notice(m, &n) })
@@ -144,7 +144,7 @@ func (k *kernel) drain() {
 	}
 }
 
-func (k *kernel) notice(m rtnl.Message, n *noticed) {
+func (k *Dataplane) notice(m rtnl.Message, n *noticed) {
 	switch m.Type {
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
 		if link, ok := m.Link(); ok {
@@ -177,7 +177,7 @@ func (k *kernel) notice(m rtnl.Message, n *noticed) {
 	}
 }
 
-func (k *kernel) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
+func (k *Dataplane) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
 	old, known := k.view.Links[link.Index]
 	if deleted {
 		link.Up = false
@@ -211,7 +211,7 @@ func (k *kernel) noticeLink(link rtnl.Link, deleted bool, n *noticed) {
 	}
 }
 
-func (k *kernel) noticeRoute(route rtnl.Route, m rtnl.Message) {
+func (k *Dataplane) noticeRoute(route rtnl.Route, m rtnl.Message) {
 	if route.Protocol == protocol {
 		route = recognise(route)
 	}
@@ -261,7 +261,7 @@ func (k *kernel) noticeRoute(route rtnl.Route, m rtnl.Message) {
 	}
 }
 
-func (k *kernel) noticeNexthop(nexthop rtnl.Nexthop, deleted bool, n *noticed) {
+func (k *Dataplane) noticeNexthop(nexthop rtnl.Nexthop, deleted bool, n *noticed) {
 	h, g := k.nexthops.singles[nexthop.ID], k.nexthops.groups[nexthop.ID]
 	if nexthop.Protocol == protocol || h != nil || g != nil {
 		if deleted || nexthop.Protocol != protocol {
@@ -286,20 +286,20 @@ func (k *kernel) noticeNexthop(nexthop rtnl.Nexthop, deleted bool, n *noticed) {
 	n.everything = n.everything || known
 }
 
-func (k *kernel) dirtyFirst(segment policy.Segment) {
+func (k *Dataplane) dirtyFirst(segment policy.Segment) {
 	if f := k.firsts[segment]; f != nil {
 		k.dirty.firsts.add(f)
 	}
 }
 
-func (k *kernel) dirtyPolicy(c *carried) {
+func (k *Dataplane) dirtyPolicy(c *carried) {
 	if c.installed {
 		k.dirty.policies.add(c)
 	}
 }
 
 // dirtyBroken marks the policies that have lost a nexthop or a group.
-func (k *kernel) dirtyBroken() {
+func (k *Dataplane) dirtyBroken() {
 	for _, c := range k.policies {
 		if !c.isIntact() {
 			k.dirtyPolicy(c)

@@ -21,7 +21,7 @@ func guardPlace(place rtnl.Place) rtnl.Place {
 
 // wantGuard gives no route where another of the prefix would come first. Nor
 // over a first SID or a peer: FRR would withdraw its own route for that prefix.
-func (k *kernel) wantGuard(place rtnl.Place) rtnl.Route {
+func (k *Dataplane) wantGuard(place rtnl.Place) rtnl.Route {
 	for range k.sheltered.Subnets(place.Prefix) {
 		return rtnl.Route{}
 	}
@@ -37,7 +37,7 @@ func recognise(route rtnl.Route) rtnl.Route {
 	return route
 }
 
-func (k *kernel) dirtyGuardsOver(host netip.Prefix) {
+func (k *Dataplane) dirtyGuardsOver(host netip.Prefix) {
 	for _, table := range k.steering.tables {
 		for _, s := range table.Supernets(host) {
 			if s.owner.shape.guarded {

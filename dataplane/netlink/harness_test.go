@@ -49,7 +49,7 @@ route add fc00:b::/32 via fd00:2::2
 
 // headend is a dataplane in a namespace that the test's goroutine lives in.
 type headend struct {
-	*kernel
+	*Dataplane
 	t        testing.TB
 	settings dataplane.Config
 	logged   *logtest.Hook
@@ -79,7 +79,7 @@ func newNamespace(t testing.TB, encap dataplane.Encap) *headend {
 	h.reader, err = rtnl.Dial()
 	h.check(err)
 	t.Cleanup(func() {
-		if h.kernel != nil {
+		if h.Dataplane != nil {
 			h.check(h.Close(false))
 		}
 		h.check(Cleanup(h.logger()))
@@ -116,7 +116,7 @@ func (h *headend) open() {
 	h.t.Helper()
 	d, err := Open(h.settings, h.logger())
 	h.check(err)
-	h.kernel = d.(*kernel)
+	h.Dataplane = d.(*Dataplane)
 }
 
 func (h *headend) restart() {

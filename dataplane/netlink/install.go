@@ -48,7 +48,7 @@ func (c *carried) countUse(u use, n int) bool {
 	return true
 }
 
-func (k *kernel) dirtyRoutes(c *carried) {
+func (k *Dataplane) dirtyRoutes(c *carried) {
 	for _, s := range c.routes {
 		k.dirty.places.add(s.place)
 	}
@@ -80,7 +80,7 @@ func (c *carried) isIntact() bool {
 	return !slices.ContainsFunc(c.groups, func(g namedGroup) bool { return !g.isIntact() })
 }
 
-func (k *kernel) policy(key policy.Key) *carried {
+func (k *Dataplane) policy(key policy.Key) *carried {
 	c := k.policies[key]
 	if c == nil {
 		c = &carried{Forwarding: policy.Forwarding{Policy: key}}
@@ -115,7 +115,7 @@ func (j *job) fail(list policy.ListKey, err error) {
 
 // install writes the nexthops, groups and BPF tables of policies, and marks
 // the routes that must follow.
-func (k *kernel) install(jobs []*job) (failures []dataplane.Failure) {
+func (k *Dataplane) install(jobs []*job) (failures []dataplane.Failure) {
 	for _, j := range jobs {
 		delete(k.dirty.policies, j.carried)
 		k.prepare(j)
@@ -148,7 +148,7 @@ func (k *kernel) install(jobs []*job) (failures []dataplane.Failure) {
 
 // prepare plans a policy and acquires its nexthops. It leaves no plan if there
 // is nothing to write.
-func (k *kernel) prepare(j *job) {
+func (k *Dataplane) prepare(j *job) {
 	for _, m := range j.next.Members {
 		if len(m.Segments) > 0 {
 			k.first(m.Segments[0]).users.add(j.carried)
@@ -205,7 +205,7 @@ func (j *job) variants(p *plan) (all []variant) {
 	return all
 }
 
-func (k *kernel) chooseGroups(j *job) {
+func (k *Dataplane) chooseGroups(j *job) {
 	for _, w := range j.wanted {
 		for i, h := range w.members {
 			if h.id == 0 {
@@ -231,7 +231,7 @@ func (k *kernel) chooseGroups(j *job) {
 
 // underpin puts in place what new lists rely on, before policies that carry
 // traffic switch to them. It returns the oversize MTUs that it has counted.
-func (k *kernel) underpin(jobs []*job) (mtus []int) {
+func (k *Dataplane) underpin(jobs []*job) (mtus []int) {
 	live := false
 	for _, j := range jobs {
 		if j.plan != nil && j.installed {
@@ -248,7 +248,7 @@ func (k *kernel) underpin(jobs []*job) (mtus []int) {
 
 // commit switches a policy over. The groups that carry traffic and the BPF
 // tables are written back to back, so that they disagree only for a moment.
-func (k *kernel) commit(j *job) {
+func (k *Dataplane) commit(j *job) {
 	selection := j.plan.selection()
 	var live []*groupWrite
 	for _, w := range j.wanted {
@@ -282,7 +282,7 @@ func (k *kernel) commit(j *job) {
 }
 
 // record makes a job's outcome the policy's state.
-func (k *kernel) record(j *job) {
+func (k *Dataplane) record(j *job) {
 	c := j.carried
 	k.dropFailures(c)
 	groups := make([]namedGroup, len(j.wanted))
@@ -312,7 +312,7 @@ func (k *kernel) record(j *job) {
 }
 
 // dropUnusedFirsts lets go of the first SIDs of j.next that the policy does not use.
-func (k *kernel) dropUnusedFirsts(j *job) {
+func (k *Dataplane) dropUnusedFirsts(j *job) {
 	for _, m := range j.next.Members {
 		if len(m.Segments) == 0 || slices.ContainsFunc(j.Members, func(kept policy.Member) bool { return kept.Segments[0] == m.Segments[0] }) {
 			continue
@@ -325,7 +325,7 @@ func (k *kernel) dropUnusedFirsts(j *job) {
 }
 
 // uninstall takes a policy out of use. Its groups go once its routes have.
-func (k *kernel) uninstall(c *carried) {
+func (k *Dataplane) uninstall(c *carried) {
 	k.dirtyRoutes(c)
 	for _, g := range c.groups {
 		k.nexthops.retire(g.group)
@@ -341,11 +341,11 @@ func (k *kernel) uninstall(c *carried) {
 }
 
 // dropFailures withdraws what Poll has yet to tell of a policy's earlier state.
-func (k *kernel) dropFailures(c *carried) {
+func (k *Dataplane) dropFailures(c *carried) {
 	k.events.Failures = slices.DeleteFunc(k.events.Failures, func(f dataplane.Failure) bool { return f.Policy == c.Policy })
 }
 
-func (k *kernel) forgetPolicyIfUnused(c *carried) {
+func (k *Dataplane) forgetPolicyIfUnused(c *carried) {
 	if !c.installed && len(c.routes) == 0 {
 		delete(k.policies, c.Policy)
 	}

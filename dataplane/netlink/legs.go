@@ -17,7 +17,7 @@ import (
 const maxTunnelLinks = 4
 
 // legs returns the entries of one of a policy's groups.
-func (k *kernel) legs(p *plan, v variant) ([]leg, error) {
+func (k *Dataplane) legs(p *plan, v variant) ([]leg, error) {
 	ways := p.ways[:p.classZero()]
 	switch v.purpose {
 	case forDrop:
@@ -57,7 +57,7 @@ func (k *kernel) legs(p *plan, v variant) ([]leg, error) {
 
 // tunnelLinks are the policy's links on which headroom can bring the MTU down
 // to the policy's. The link of a tunnel nexthop gives only its MTU and VRF.
-func (k *kernel) tunnelLinks(p *plan) []int {
+func (k *Dataplane) tunnelLinks(p *plan) []int {
 	return slices.DeleteFunc(p.links(), func(link int) bool { return k.view.Links[link].MTU-p.mtu > ebpf.MaxOverhead })
 }
 
@@ -71,7 +71,7 @@ func (p *plan) links() (links []int) {
 	return slices.Compact(links)
 }
 
-func (k *kernel) tunnelLegs(p *plan, table uint32) (legs []leg, err error) {
+func (k *Dataplane) tunnelLegs(p *plan, table uint32) (legs []leg, err error) {
 	if !k.features.bpfTunnels {
 		return nil, errNoTunnels
 	}

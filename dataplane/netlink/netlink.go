@@ -22,6 +22,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/toobig"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -52,9 +53,10 @@ func (c counts[T]) add(item T, n int) bool {
 	return (before == 0) != (before+n == 0)
 }
 
-// kernel implements [dataplane.Dataplane]. All of it belongs to the RIB's
+// Dataplane implements [dataplane.Dataplane]. All of it belongs to the RIB's
 // goroutine, except where a comment says otherwise.
-type kernel struct {
+type Dataplane struct {
+	started  bool
 	log      logrus.FieldLogger
 	features features
 	lock     int
@@ -120,11 +122,30 @@ func Open(config dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane,
 	if config.Encap == dataplane.EncapNone {
 		return dataplane.None(), nil
 	}
+	k, err := New(config, log)
+	if err != nil {
+		return nil, err
+	}
+	if err := k.Start(); err != nil {
+		k.release()
+		return nil, err
+	}
+	return k, nil
+}
+
+// New locks the calling thread's network namespace and reads it. Nothing is
+// written before [Dataplane.Start]; until then Track, Untrack, CheckList,
+// CheckBinding, NextHops, Prepare and Close may be called. For
+// [dataplane.EncapNone] use [dataplane.None] instead.
+func New(config dataplane.Config, log logrus.FieldLogger) (*Dataplane, error) {
+	if config.Encap == dataplane.EncapNone {
+		return nil, errors.New("dataplane.encap is none, which needs no kernel dataplane")
+	}
 	lock, err := lockNamespace()
 	if err != nil {
 		return nil, err
 	}
-	k := &kernel{
+	k := &Dataplane{
 		log: log, lock: lock,
 		firsts: map[policy.Segment]*first{}, policies: map[policy.Key]*carried{},
 		steering: newSteering(), bindings: map[policy.Segment]*carried{},
@@ -139,14 +160,14 @@ func Open(config dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane,
 		problems: map[string]string{},
 		counters: map[string]uint64{countRepairs: 0, countOverruns: 0, countRefusals: 0, countRelayed: 0},
 	}
-	if err := k.start(config); err != nil {
+	if err := k.load(config); err != nil {
 		k.release()
 		return nil, err
 	}
 	return k, nil
 }
 
-func (k *kernel) start(config dataplane.Config) (err error) {
+func (k *Dataplane) load(config dataplane.Config) (err error) {
 	if k.conn, err = rtnl.Dial(); err != nil {
 		return err
 	}
@@ -162,43 +183,71 @@ func (k *kernel) start(config dataplane.Config) (err error) {
 		return fmt.Errorf("reading the kernel's tables: %w", err)
 	}
 	config.Limits = config.Limits.WithDefaults()
-	if k.programs, err = ebpf.Open(config); err != nil {
-		return fmt.Errorf("loading the BPF programs: %w", err)
-	}
 	k.view, k.nexthops = view, newNexthops(k.conn, func(id uint32) bool {
 		_, taken := k.view.Nexthops[id]
 		return taken
 	})
 	k.adopt(owned)
 	k.configure(config)
-	k.settle()
+	return nil
+}
+
+// Start makes the first writes. If it fails it has changed nothing.
+func (k *Dataplane) Start() error {
+	if k.started {
+		return nil
+	}
+	programs, err := ebpf.Open(k.config)
+	if err != nil {
+		return fmt.Errorf("loading the BPF programs: %w", err)
+	}
+	k.programs = programs
+	k.started = true
+	k.foundPolicies = k.programs.Adopted()
+	k.dropDeadHoles()
+	k.enforce()
 	return nil
 }
 
 // Reconfigure implements [dataplane.Dataplane].
-func (k *kernel) Reconfigure(config dataplane.Config) error {
+func (k *Dataplane) Reconfigure(config dataplane.Config) error { return txn.Apply(k.Prepare(config)) }
+
+// Prepare checks new settings and reserves what they need. Nothing shows until
+// the change is committed.
+func (k *Dataplane) Prepare(config dataplane.Config) (txn.Change, error) {
 	config.Limits = config.Limits.WithDefaults()
 	switch {
 	case config.Encap != k.config.Encap:
-		return errors.New("changing dataplane.encap needs a restart")
-	case config.Limits != k.config.Limits:
-		return errors.New("changing the limits needs a restart")
+		return txn.Change{}, errors.New("changing dataplane.encap needs a restart")
+	case k.started && config.Limits != k.config.Limits:
+		return txn.Change{}, errors.New("changing the limits needs a restart")
 	}
-	if err := k.programs.Reconfigure(config); err != nil {
-		return err
-	}
-	old := k.config
-	k.configure(config)
-	if old.Source != config.Source || old.Reduced != config.Reduced || old.XDP != config.XDP || !slices.Equal(old.Interfaces, config.Interfaces) {
-		for _, c := range k.policies {
-			k.dirty.policies.add(c)
+	return txn.Change{Commit: func() {
+		old := k.config
+		k.configure(config)
+		if !k.started {
+			return
 		}
-	}
-	k.settle()
-	return nil
+		_ = k.programs.Reconfigure(config) // it refuses only other limits
+		if old.Source != config.Source || old.Reduced != config.Reduced || old.XDP != config.XDP || !slices.Equal(old.Interfaces, config.Interfaces) {
+			for _, c := range k.policies {
+				k.dirty.policies.add(c)
+			}
+		}
+		k.enforce()
+	}}, nil
 }
 
-func (k *kernel) configure(config dataplane.Config) {
+// enforce makes the kernel follow the settings.
+func (k *Dataplane) enforce() {
+	k.applySettings()
+	k.startRelay()
+	k.dirtyFirsts()
+	k.dirty.attachments, k.dirty.rules = true, true
+	k.settle()
+}
+
+func (k *Dataplane) configure(config dataplane.Config) {
 	labels := make(map[uint32][]dataplane.LabelHop, len(config.Labels))
 	for _, route := range config.Labels {
 		labels[route.Label] = route.Via
@@ -220,14 +269,11 @@ func (k *kernel) configure(config dataplane.Config) {
 	for _, peer := range slices.Concat(old.Protected, config.Protected) {
 		k.reshelter(peer)
 	}
-	k.applySettings()
-	k.startRelay()
 	k.dirtyFirsts()
-	k.dirty.attachments, k.dirty.rules = true, true
 }
 
 // Close implements [dataplane.Dataplane].
-func (k *kernel) Close(remove bool) (err error) {
+func (k *Dataplane) Close(remove bool) (err error) {
 	if k.lock < 0 {
 		return nil
 	}
@@ -238,7 +284,7 @@ func (k *kernel) Close(remove bool) (err error) {
 	return err
 }
 
-func (k *kernel) release() {
+func (k *Dataplane) release() {
 	if k.watcher != nil {
 		k.watcher.stop()
 	}

@@ -117,7 +117,7 @@ type plan struct {
 
 // plan leaves out members whose first SID does not work: the RIB hears of that
 // too, but traffic does not wait for its answer.
-func (k *kernel) plan(f policy.Forwarding, inVRF bool) (*plan, *dataplane.Failure) {
+func (k *Dataplane) plan(f policy.Forwarding, inVRF bool) (*plan, *dataplane.Failure) {
 	p := &plan{key: f.Policy, shape: shape{drop: f.Drop, guarded: f.DropUponInvalid, plain: !f.Drop}, ways: make([]way, 0, len(f.Members))}
 	fail := func(list policy.ListKey, err error) (*plan, *dataplane.Failure) {
 		return nil, &dataplane.Failure{Policy: f.Policy, List: list, Err: err}
@@ -182,7 +182,7 @@ func (p *plan) classZero() int {
 }
 
 // measure decides a member's explicit nulls and MTUs.
-func (k *kernel) measure(w *way, endpoint netip.Addr) error {
+func (k *Dataplane) measure(w *way, endpoint netip.Addr) error {
 	if w.plane() == policy.SRv6 {
 		w.IPv4.MTU = w.mtu - ebpf.Overhead(w.Segments, k.config.Reduced)
 		w.IPv6.MTU = w.IPv4.MTU
@@ -230,7 +230,7 @@ func (w *way) stack(hop rtnl.Hop, family uint8) []uint32 {
 // weigh lays out one group. A member gets a leg for each hop, side by side,
 // which share its weight. seg6 routes the outer packet by itself, so there a
 // leg for each link only keeps the member alive when another link fails.
-func (k *kernel) weigh(ways []way, members int) {
+func (k *Dataplane) weigh(ways []way, members int) {
 	if len(ways) == 0 {
 		return
 	}

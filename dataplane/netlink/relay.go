@@ -7,7 +7,7 @@ import (
 
 // startRelay listens for errors about packets that are too big further along a
 // list, or that reached seg6 past no tc program.
-func (k *kernel) startRelay() {
+func (k *Dataplane) startRelay() {
 	const problem = "relay"
 	if _, err := k.features.carrier(&k.config, policy.SRv6); err != nil || k.relay != nil {
 		return
@@ -22,7 +22,7 @@ func (k *kernel) startRelay() {
 }
 
 // relayTooBig passes on only errors about packets that pccd would encapsulate.
-func (k *kernel) relayTooBig() {
+func (k *Dataplane) relayTooBig() {
 	if k.relay == nil {
 		return
 	}
@@ -39,7 +39,7 @@ func (k *kernel) relayTooBig() {
 }
 
 // isRelayed leaves out VRFs: the error does not say which one the sender is in.
-func (k *kernel) isRelayed(report toobig.Report) bool {
+func (k *Dataplane) isRelayed(report toobig.Report) bool {
 	steered := k.boundAt(hostPlace(mainTable, report.Destination)) != nil
 	for _, table := range k.steering.tables {
 		if table.Contains(report.Destination) {

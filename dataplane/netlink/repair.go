@@ -57,26 +57,26 @@ func (r *repair) next() time.Time {
 	return due
 }
 
-func (k *kernel) scheduleAudit() {
+func (k *Dataplane) scheduleAudit() {
 	k.repair.auditDue = earliest(k.repair.auditDue, time.Now().Add(gatherDelay))
 }
 
 // scheduleRetry follows a write that failed. The wait doubles while each audit ends in another.
-func (k *kernel) scheduleRetry() {
+func (k *Dataplane) scheduleRetry() {
 	k.repair.retrying = true
 	k.repair.auditDue = earliest(k.repair.auditDue, time.Now().Add(k.repair.backoff))
 }
 
-func (k *kernel) scheduleAttach(delay time.Duration) {
+func (k *Dataplane) scheduleAttach(delay time.Duration) {
 	k.repair.attachDue = earliest(k.repair.attachDue, time.Now().Add(delay))
 }
 
-func (k *kernel) suspect(cause string) {
+func (k *Dataplane) suspect(cause string) {
 	k.repair.cause = cause
 	k.scheduleAudit()
 }
 
-func (k *kernel) repairIfDue() {
+func (k *Dataplane) repairIfDue() {
 	r, start := &k.repair, time.Now()
 	if due := r.next(); due.IsZero() || start.Before(due) {
 		return
@@ -95,7 +95,7 @@ func (k *kernel) repairIfDue() {
 
 // audit replaces the view and the records by what the kernel holds, and marks
 // all that may differ from what is wanted.
-func (k *kernel) audit() {
+func (k *Dataplane) audit() {
 	const problem = "audit"
 	if k.repair.overrun {
 		// What waits is older than what was lost, and must not undo the reading.
@@ -136,7 +136,7 @@ func (k *kernel) audit() {
 	}
 }
 
-func (k *kernel) noteRepair(cause string) {
+func (k *Dataplane) noteRepair(cause string) {
 	if cause == "" {
 		cause = "the kernel removed objects, as it does when a link goes down"
 	}
@@ -144,7 +144,7 @@ func (k *kernel) noteRepair(cause string) {
 	k.log.WithFields(logrus.Fields{"event": "dataplane.repair", "cause": cause}).Warn("repairing the dataplane")
 }
 
-func (k *kernel) replaceView(view *network.View) {
+func (k *Dataplane) replaceView(view *network.View) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for link := range k.underlay {
@@ -163,7 +163,7 @@ func (k *kernel) replaceView(view *network.View) {
 }
 
 // auditNexthops returns how many differ from the records, as the others do.
-func (k *kernel) auditNexthops(actual []rtnl.Nexthop) (drift int) {
+func (k *Dataplane) auditNexthops(actual []rtnl.Nexthop) (drift int) {
 	n := k.nexthops
 	present := set[uint32]{}
 	var strays []rtnl.Request
@@ -203,7 +203,7 @@ func (k *kernel) auditNexthops(actual []rtnl.Nexthop) (drift int) {
 	return drift + len(strays)
 }
 
-func (k *kernel) auditRoutes(actual network.Owned) (drift int) {
+func (k *Dataplane) auditRoutes(actual network.Owned) (drift int) {
 	present := make(set[rtnl.Place], len(actual.Routes))
 	var strays []rtnl.Request
 	for _, route := range actual.Routes {
@@ -225,13 +225,15 @@ func (k *kernel) auditRoutes(actual network.Owned) (drift int) {
 			drift++
 		}
 	}
-	if firstRealError(k.conn.Batch(strays)) != nil {
+	if len(strays) > 0 && !k.started {
+		k.scheduleAudit()
+	} else if firstRealError(k.conn.Batch(strays)) != nil {
 		k.scheduleRetry()
 	}
 	return drift
 }
 
-func (k *kernel) auditRules(actual []rtnl.Rule) (drift int) {
+func (k *Dataplane) auditRules(actual []rtnl.Rule) (drift int) {
 	before := k.routes.rules
 	k.routes.rules = set[rtnl.Rule]{}
 	for _, rule := range actual {

@@ -31,7 +31,7 @@ type resolution struct {
 }
 
 // resolve finds a first SID in others' routes, so never through a policy.
-func (k *kernel) resolve(segment policy.Segment) resolution {
+func (k *Dataplane) resolve(segment policy.Segment) resolution {
 	find := k.routesToSID
 	if segment.Plane() == policy.MPLS {
 		find = k.routesToLabel
@@ -67,7 +67,7 @@ func (k *kernel) resolve(segment policy.Segment) resolution {
 	return r
 }
 
-func (k *kernel) smallestMTU(hops []rtnl.Hop, ofRoute uint32) int {
+func (k *Dataplane) smallestMTU(hops []rtnl.Hop, ofRoute uint32) int {
 	mtu := int(ofRoute)
 	for _, hop := range hops {
 		if link := k.view.Links[hop.Link]; mtu == 0 || link.MTU < mtu {
@@ -77,7 +77,7 @@ func (k *kernel) smallestMTU(hops []rtnl.Hop, ofRoute uint32) int {
 	return mtu
 }
 
-func (k *kernel) routesToSID(segment policy.Segment) ([]rtnl.Route, error) {
+func (k *Dataplane) routesToSID(segment policy.Segment) ([]rtnl.Route, error) {
 	host := network.Host(segment.SID())
 	if k.view.IsLocal(host) {
 		return nil, fmt.Errorf("%s is an address of this headend", segment)
@@ -92,7 +92,7 @@ func (k *kernel) routesToSID(segment policy.Segment) ([]rtnl.Route, error) {
 	return routes, nil
 }
 
-func (k *kernel) routesToLabel(segment policy.Segment) ([]rtnl.Route, error) {
+func (k *Dataplane) routesToLabel(segment policy.Segment) ([]rtnl.Route, error) {
 	configured, ok := k.labels[segment.Label()]
 	if !ok {
 		route, ok := k.view.Labels[segment.Label()]
@@ -121,7 +121,7 @@ func (k *kernel) routesToLabel(segment policy.Segment) ([]rtnl.Route, error) {
 	return []rtnl.Route{route}, reason
 }
 
-func (k *kernel) linkOf(via dataplane.LabelHop) (int, error) {
+func (k *Dataplane) linkOf(via dataplane.LabelHop) (int, error) {
 	name := via.Interface
 	if name == "" {
 		name = via.Gateway.Zone()
@@ -141,7 +141,7 @@ func (k *kernel) linkOf(via dataplane.LabelHop) (int, error) {
 }
 
 // checkHop says why a hop does not work, and which neighbour it depends on.
-func (k *kernel) checkHop(segment policy.Segment, hop rtnl.Hop) (rtnl.Adjacency, error) {
+func (k *Dataplane) checkHop(segment policy.Segment, hop rtnl.Hop) (rtnl.Adjacency, error) {
 	link, ok := k.view.Links[hop.Link]
 	switch {
 	case !ok:
@@ -170,7 +170,7 @@ func adjacencyOf(segment policy.Segment, hop rtnl.Hop) rtnl.Adjacency {
 }
 
 // NextHops implements [dataplane.Dataplane].
-func (k *kernel) NextHops(segment policy.Segment) ([]dataplane.NextHop, error) {
+func (k *Dataplane) NextHops(segment policy.Segment) ([]dataplane.NextHop, error) {
 	if !segment.IsValid() {
 		return nil, errors.New("no segment to resolve")
 	}

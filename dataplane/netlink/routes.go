@@ -39,7 +39,7 @@ func newRoutes() routes {
 }
 
 // recordRoute notes what the kernel holds at a place; type 0 is nothing.
-func (k *kernel) recordRoute(place rtnl.Place, route rtnl.Route) {
+func (k *Dataplane) recordRoute(place rtnl.Place, route rtnl.Route) {
 	before := len(k.routes.installed)
 	if route.Type == 0 {
 		delete(k.routes.installed, place)
@@ -90,7 +90,7 @@ type placedEntry struct {
 
 // flushSupport writes only the shelters and oversize tables that are missing.
 // Their places stay dirty, for flushRoutes to finish.
-func (k *kernel) flushSupport() {
+func (k *Dataplane) flushSupport() {
 	var changes routeChanges
 	for place := range k.dirty.support {
 		k.compare(place, &changes)
@@ -101,12 +101,12 @@ func (k *kernel) flushSupport() {
 	changes.holes.each(k.writeEntries)
 }
 
-func (k *kernel) dirtySupport(place rtnl.Place) {
+func (k *Dataplane) dirtySupport(place rtnl.Place) {
 	k.dirty.places.add(place)
 	k.dirty.support.add(place)
 }
 
-func (k *kernel) flushRoutes() {
+func (k *Dataplane) flushRoutes() {
 	if k.dirty.plain {
 		k.dirty.plain = false
 		for place := range k.routes.copies {
@@ -135,7 +135,7 @@ func (k *kernel) flushRoutes() {
 	k.deleteRules()
 }
 
-func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
+func (k *Dataplane) compare(place rtnl.Place, changes *routeChanges) {
 	k.noteLostBinding(place)
 	w := k.want(place)
 	delete(k.routes.failed, place)
@@ -184,7 +184,7 @@ func (k *kernel) compare(place rtnl.Place, changes *routeChanges) {
 func isShelter(r rtnl.Route) bool { return r.Type != 0 && r.Nexthop == 0 && !r.IsLabel() }
 func isSupport(r rtnl.Route) bool { return isShelter(r) || isSideTable(r.Table) }
 
-func (k *kernel) writeRoutes(routes []rtnl.Route) {
+func (k *Dataplane) writeRoutes(routes []rtnl.Route) {
 	// Those that are written take the place of all, to save a copy.
 	requests, written := make([]rtnl.Request, 0, len(routes)), routes[:0]
 	var superseded []rtnl.Route
@@ -229,7 +229,7 @@ func (k *kernel) writeRoutes(routes []rtnl.Route) {
 // deleteSuperseded removes routes that have a successor at their place. The
 // kernel deletes the first route that matches, and metric 0 matches any: one
 // that has gone already would take its successor, so the outcome is checked.
-func (k *kernel) deleteSuperseded(routes []rtnl.Route) {
+func (k *Dataplane) deleteSuperseded(routes []rtnl.Route) {
 	requests := make([]rtnl.Request, len(routes))
 	for i, route := range routes {
 		requests[i] = route.Delete()
@@ -242,7 +242,7 @@ func (k *kernel) deleteSuperseded(routes []rtnl.Route) {
 	}
 }
 
-func (k *kernel) deleteRoutes(routes []rtnl.Route) {
+func (k *Dataplane) deleteRoutes(routes []rtnl.Route) {
 	requests := make([]rtnl.Request, len(routes))
 	for i, route := range routes {
 		requests[i] = route.Delete()
@@ -256,13 +256,13 @@ func (k *kernel) deleteRoutes(routes []rtnl.Route) {
 	}
 }
 
-func (k *kernel) failRoute(place rtnl.Place, err error) {
+func (k *Dataplane) failRoute(place rtnl.Place, err error) {
 	k.routes.failed[ownerOf(place)] = err
 	k.counters[countRefusals]++
 	k.scheduleRetry()
 }
 
-func (k *kernel) writeEntries(entries []placedEntry) {
+func (k *Dataplane) writeEntries(entries []placedEntry) {
 	batch, batched := make([]ebpf.Route, 0, len(entries)), make([]placedEntry, 0, len(entries))
 	record := func(e placedEntry, err error) {
 		if err != nil {
@@ -295,7 +295,7 @@ func (k *kernel) writeEntries(entries []placedEntry) {
 	}
 }
 
-func (k *kernel) deleteEntries(places []rtnl.Place) {
+func (k *Dataplane) deleteEntries(places []rtnl.Place) {
 	var destinations []ebpf.Destination
 	var err error
 	for _, place := range places {
@@ -314,7 +314,7 @@ func (k *kernel) deleteEntries(places []rtnl.Place) {
 	}
 }
 
-func (k *kernel) addRules() {
+func (k *Dataplane) addRules() {
 	const problem = "rules"
 	if !k.dirty.rules {
 		return
@@ -339,7 +339,7 @@ func (k *kernel) addRules() {
 	k.scheduleRetry()
 }
 
-func (k *kernel) deleteRules() {
+func (k *Dataplane) deleteRules() {
 	if !k.dirty.rules {
 		return
 	}

@@ -43,7 +43,7 @@ func isSideTable(table uint32) bool {
 func oversizeTable(mtu int) uint32 { return oversizeTables | uint32(mtu) }
 
 // oversizeVRF returns the VRF and the MTU that one of vrfOversizeTables is for.
-func (k *kernel) oversizeVRF(table uint32) (vrf rtnl.Link, mtu int, ok bool) {
+func (k *Dataplane) oversizeVRF(table uint32) (vrf rtnl.Link, mtu int, ok bool) {
 	if steered := k.steering.tables[table>>16&maxVRFTable]; table >= vrfOversizeTables && steered != nil {
 		vrf, ok = k.view.LinkNamed(steered.vrf)
 	}
@@ -85,7 +85,7 @@ func (p *plan) oversizeMTUs() (mtus []int) {
 	return mtus
 }
 
-func (k *kernel) countOversize(mtus []int, n int) {
+func (k *Dataplane) countOversize(mtus []int, n int) {
 	for _, mtu := range mtus {
 		if k.oversize.add(mtu, n) {
 			k.dirty.mend = true
@@ -94,7 +94,7 @@ func (k *kernel) countOversize(mtus []int, n int) {
 	}
 }
 
-func (k *kernel) setOversize(c *carried, mtus []int) {
+func (k *Dataplane) setOversize(c *carried, mtus []int) {
 	k.countOversize(mtus, 1)
 	k.countOversize(c.mtus, -1)
 	c.mtus = mtus
@@ -107,7 +107,7 @@ func oversizePlaces(mtu int) []rtnl.Place {
 	}
 }
 
-func (k *kernel) dirtyOversize(mtu int) {
+func (k *Dataplane) dirtyOversize(mtu int) {
 	for _, place := range oversizePlaces(mtu) {
 		k.dirtySupport(place)
 	}
@@ -118,7 +118,7 @@ func (k *kernel) dirtyOversize(mtu int) {
 	}
 }
 
-func (k *kernel) wantOversize(place rtnl.Place) (w wish) {
+func (k *Dataplane) wantOversize(place rtnl.Place) (w wish) {
 	if vrf, mtu, ok := k.oversizeVRF(place.Table); ok && k.oversize[mtu] > 0 {
 		w.route = rtnl.Route{
 			Place: place, Type: unix.RTN_UNICAST, Protocol: protocol, Metric: ownMetric,
@@ -137,7 +137,7 @@ func (k *kernel) wantOversize(place rtnl.Place) (w wish) {
 }
 
 // installMend keeps the group that the routes of all oversize tables point to.
-func (k *kernel) installMend() {
+func (k *Dataplane) installMend() {
 	const problem = "mend"
 	k.dirty.mend = false
 	delete(k.problems, problem)
@@ -162,7 +162,7 @@ func (k *kernel) installMend() {
 	}
 }
 
-func (k *kernel) writeMend() error {
+func (k *Dataplane) writeMend() error {
 	program, err := k.programs.Mend()
 	if err != nil {
 		return err
@@ -195,7 +195,7 @@ func (k *kernel) writeMend() error {
 // wantRules returns a rule into each side table that has routes. The outer
 // packet of seg6 keeps the mark and the VRF of the inner one, and that of a BPF
 // tunnel the VRF of a local socket, so further rules send them to the main table.
-func (k *kernel) wantRules() set[rtnl.Rule] {
+func (k *Dataplane) wantRules() set[rtnl.Rule] {
 	rules := set[rtnl.Rule]{}
 	underlay := rtnl.Rule{Family: unix.AF_INET6, Protocol: protocol, Priority: firstPriority, Table: mainTable, From: k.config.Source}
 	seg6 := k.usesSeg6()

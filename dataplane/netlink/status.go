@@ -22,7 +22,7 @@ const (
 const maxRouteProblems = 10
 
 // report records a standing problem, and logs it when it is new.
-func (k *kernel) report(subject, text string) {
+func (k *Dataplane) report(subject, text string) {
 	if k.problems[subject] != text {
 		k.problems[subject] = text
 		k.log.Warn(text)
@@ -30,7 +30,7 @@ func (k *kernel) report(subject, text string) {
 }
 
 // Status implements [dataplane.Dataplane].
-func (k *kernel) Status() dataplane.Status {
+func (k *Dataplane) Status() dataplane.Status {
 	status := dataplane.Status{
 		Encap:       map[string]string{},
 		Attachments: slices.Clone(k.attachments),
@@ -62,9 +62,9 @@ func describePlace(place rtnl.Place) string {
 }
 
 // groupBalances reports whether no program picks the lists of a policy.
-func (k *kernel) groupBalances(s shape) bool { return !s.tunnel && len(k.config.Interfaces) == 0 }
+func (k *Dataplane) groupBalances(s shape) bool { return !s.tunnel && len(k.config.Interfaces) == 0 }
 
-func (k *kernel) publishShares(p *plan) {
+func (k *Dataplane) publishShares(p *plan) {
 	if !k.groupBalances(p.shape) {
 		k.shares.Delete(p.key)
 		return
@@ -78,7 +78,7 @@ func (k *kernel) publishShares(p *plan) {
 }
 
 // Counters implements [dataplane.Dataplane].
-func (k *kernel) Counters(key policy.Key) dataplane.Counters {
+func (k *Dataplane) Counters(key policy.Key) dataplane.Counters {
 	counters := k.programs.Counters(key)
 	if shares, ok := k.shares.Load(key); ok {
 		for list, member := range counters.Members {

@@ -65,7 +65,7 @@ func useAt(place rtnl.Place) use {
 	return use{table: place.Table, family: rtnl.Family(place.Prefix.Addr())}
 }
 
-func (k *kernel) steer(route policy.Route) {
+func (k *Dataplane) steer(route policy.Route) {
 	s := k.steering.all[route.Destination]
 	switch {
 	case s == nil:
@@ -81,7 +81,7 @@ func (k *kernel) steer(route policy.Route) {
 	}
 }
 
-func (k *kernel) unsteer(destination policy.Destination) {
+func (k *Dataplane) unsteer(destination policy.Destination) {
 	if s := k.steering.all[destination]; s != nil {
 		k.displace(s)
 		delete(k.steering.all, destination)
@@ -89,7 +89,7 @@ func (k *kernel) unsteer(destination policy.Destination) {
 	}
 }
 
-func (k *kernel) tableOf(table uint32, vrf string) (uint32, error) {
+func (k *Dataplane) tableOf(table uint32, vrf string) (uint32, error) {
 	switch {
 	case vrf != "":
 		link, ok := k.view.LinkNamed(vrf)
@@ -105,7 +105,7 @@ func (k *kernel) tableOf(table uint32, vrf string) (uint32, error) {
 	return table, nil
 }
 
-func (k *kernel) place(s *steered) {
+func (k *Dataplane) place(s *steered) {
 	number, err := k.tableOf(s.Table, s.VRF)
 	s.place, s.err = rtnl.Place{Table: number, Prefix: s.Prefix.Masked()}, err
 	switch {
@@ -132,7 +132,7 @@ func (k *kernel) place(s *steered) {
 	k.dirtyInside(s.place)
 }
 
-func (k *kernel) displace(s *steered) {
+func (k *Dataplane) displace(s *steered) {
 	if s.owner == nil {
 		return
 	}
@@ -145,14 +145,14 @@ func (k *kernel) displace(s *steered) {
 	}
 }
 
-func (k *kernel) own(s *steered) {
+func (k *Dataplane) own(s *steered) {
 	c := k.policy(s.Policy)
 	s.owner, s.index = c, len(c.routes)
 	c.routes = append(c.routes, s)
 	k.countUse(s, 1)
 }
 
-func (k *kernel) disown(s *steered) {
+func (k *Dataplane) disown(s *steered) {
 	routes, last := s.owner.routes, len(s.owner.routes)-1
 	routes[s.index] = routes[last]
 	routes[s.index].index = s.index
@@ -162,25 +162,25 @@ func (k *kernel) disown(s *steered) {
 	s.owner = nil
 }
 
-func (k *kernel) countUse(s *steered, n int) {
+func (k *Dataplane) countUse(s *steered, n int) {
 	if s.owner.countUse(useAt(s.place), n) && s.owner.installed {
 		k.dirty.policies.add(s.owner)
 	}
 	k.dirty.places.add(s.place)
 }
 
-func (k *kernel) placeWaiting() {
+func (k *Dataplane) placeWaiting() {
 	for s := range k.steering.waiting {
 		k.place(s)
 	}
 }
 
-func (k *kernel) servesVRF(c *carried) bool {
+func (k *Dataplane) servesVRF(c *carried) bool {
 	return slices.ContainsFunc(c.uses, func(u countedUse) bool { return k.steering.tables[u.table].vrf != "" })
 }
 
 // followVRFs moves routes after a VRF came, went or was renamed.
-func (k *kernel) followVRFs() {
+func (k *Dataplane) followVRFs() {
 	for _, s := range k.steering.all {
 		if s.VRF == "" || s.owner == nil {
 			continue
@@ -198,13 +198,13 @@ func (k *kernel) followVRFs() {
 // maxMirrored is the most routes of others in a table that the BPF programs mirror.
 const maxMirrored = 16384
 
-func (k *kernel) describeTables() {
+func (k *Dataplane) describeTables() {
 	for number, table := range k.steering.tables {
 		k.describeTable(number, table)
 	}
 }
 
-func (k *kernel) describeTable(number uint32, table *steeredTable) {
+func (k *Dataplane) describeTable(number uint32, table *steeredTable) {
 	vrf, _ := k.view.VRF(number)
 	// What is mirrored takes only room that the RIB's routes leave.
 	room := k.config.Limits.Routes + maxMirrored - len(k.steering.all)
@@ -229,7 +229,7 @@ func (k *kernel) describeTable(number uint32, table *steeredTable) {
 	}
 }
 
-func (k *kernel) dirtyTable(number uint32, table *steeredTable) {
+func (k *Dataplane) dirtyTable(number uint32, table *steeredTable) {
 	var outer netip.Prefix
 	for prefix := range table.AllSorted() {
 		place := rtnl.Place{Table: number, Prefix: prefix}
@@ -243,7 +243,7 @@ func (k *kernel) dirtyTable(number uint32, table *steeredTable) {
 
 // dirtyInside marks what a steered prefix must leave alone: others' routes,
 // local addresses, first SIDs and peers.
-func (k *kernel) dirtyInside(place rtnl.Place) {
+func (k *Dataplane) dirtyInside(place rtnl.Place) {
 	mark := func(prefix netip.Prefix) { k.dirty.places.add(rtnl.Place{Table: place.Table, Prefix: prefix}) }
 	mirrored := k.steering.tables[place.Table].mirrored
 	for prefix, routes := range k.view.Inside(place.Table, place.Prefix) {
@@ -260,7 +260,7 @@ func (k *kernel) dirtyInside(place rtnl.Place) {
 }
 
 // RouteError implements [dataplane.Dataplane].
-func (k *kernel) RouteError(destination policy.Destination) error {
+func (k *Dataplane) RouteError(destination policy.Destination) error {
 	s := k.steering.all[destination]
 	switch {
 	case s == nil:

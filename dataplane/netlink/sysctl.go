@@ -47,7 +47,7 @@ func neededSysctls(f features, config *dataplane.Config) []sysctl {
 }
 
 // ensure sets a sysctl, or reports the problem if it may not or cannot.
-func (k *kernel) ensure(s sysctl) {
+func (k *Dataplane) ensure(s sysctl) {
 	old, err := s.read()
 	switch {
 	case err == nil && old == s.value:
@@ -64,7 +64,7 @@ func (k *kernel) ensure(s sysctl) {
 	}
 }
 
-func (k *kernel) applySettings() {
+func (k *Dataplane) applySettings() {
 	k.keepAdvertisedRoutes()
 	for _, s := range neededSysctls(k.features, &k.config) {
 		k.ensure(s)
@@ -79,7 +79,7 @@ func (k *kernel) applySettings() {
 
 // keepAdvertisedRoutes saves a default route learned from a router
 // advertisement, which turning forwarding on would otherwise delete.
-func (k *kernel) keepAdvertisedRoutes() {
+func (k *Dataplane) keepAdvertisedRoutes() {
 	if now, _ := (sysctl{path: ipv6Forwarding}).read(); now != "0" || !k.config.ManageSysctls {
 		return
 	}
@@ -95,7 +95,7 @@ func (k *kernel) keepAdvertisedRoutes() {
 }
 
 // ensureTunnelSource sets what `ip sr tunsrc` shows, one address for the namespace.
-func (k *kernel) ensureTunnelSource() {
+func (k *Dataplane) ensureTunnelSource() {
 	const problem = "tunsrc"
 	old, err := rtnl.TunnelSource()
 	if err == nil && old != k.config.Source {
@@ -114,7 +114,7 @@ func (k *kernel) ensureTunnelSource() {
 
 // makeRoomFor grows the kernel's MPLS table to hold a binding label. It is
 // never shrunk, which would delete others' routes.
-func (k *kernel) makeRoomFor(label uint32) {
+func (k *Dataplane) makeRoomFor(label uint32) {
 	if label < k.labelRoom {
 		return
 	}
@@ -135,7 +135,7 @@ func (k *kernel) makeRoomFor(label uint32) {
 }
 
 // acceptLabels lets labelled packets in, once there is a binding label for them.
-func (k *kernel) acceptLabels() {
+func (k *Dataplane) acceptLabels() {
 	if k.labelRoom == 0 {
 		return
 	}

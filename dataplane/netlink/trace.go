@@ -12,7 +12,7 @@ import (
 )
 
 // Trace implements [dataplane.Dataplane].
-func (k *kernel) Trace(flow dataplane.Flow) (dataplane.Verdict, error) {
+func (k *Dataplane) Trace(flow dataplane.Flow) (dataplane.Verdict, error) {
 	if !flow.Destination.IsValid() || flow.Source.IsValid() && flow.Source.Is4() != flow.Destination.Is4() {
 		return dataplane.Verdict{}, errors.New("a trace needs a source and a destination of one family")
 	}
@@ -52,7 +52,7 @@ func (k *kernel) Trace(flow dataplane.Flow) (dataplane.Verdict, error) {
 }
 
 // entered returns the policy that a packet for a host enters, or why none.
-func (k *kernel) entered(host rtnl.Place) (*carried, policy.Route, string) {
+func (k *Dataplane) entered(host rtnl.Place) (*carried, policy.Route, string) {
 	refuse := func(format string, a ...any) (*carried, policy.Route, string) {
 		return nil, policy.Route{}, fmt.Sprintf(format, a...)
 	}
@@ -83,7 +83,7 @@ func (k *kernel) entered(host rtnl.Place) (*carried, policy.Route, string) {
 	return refuse("%s is not in the kernel: %v", s.Prefix, k.RouteError(s.Destination))
 }
 
-func (k *kernel) headers(w *way, flow dataplane.Flow, flowLabel uint32) (lines []string) {
+func (k *Dataplane) headers(w *way, flow dataplane.Flow, flowLabel uint32) (lines []string) {
 	if w.plane() == policy.MPLS {
 		var choices []string
 		for _, hop := range w.hops {

@@ -29,7 +29,7 @@ type neighbour struct {
 }
 
 // Track implements [policy.Network].
-func (k *kernel) Track(segment policy.Segment) error {
+func (k *Dataplane) Track(segment policy.Segment) error {
 	k.drain()
 	f := k.first(segment)
 	f.tracked = true
@@ -40,7 +40,7 @@ func (k *kernel) Track(segment policy.Segment) error {
 }
 
 // Untrack implements [policy.Network].
-func (k *kernel) Untrack(segment policy.Segment) {
+func (k *Dataplane) Untrack(segment policy.Segment) {
 	if f := k.firsts[segment]; f != nil {
 		f.tracked = false
 		delete(k.events.Reachable, segment)
@@ -49,7 +49,7 @@ func (k *kernel) Untrack(segment policy.Segment) {
 	}
 }
 
-func (k *kernel) first(segment policy.Segment) *first {
+func (k *Dataplane) first(segment policy.Segment) *first {
 	f := k.firsts[segment]
 	if f != nil {
 		return f
@@ -65,7 +65,7 @@ func (k *kernel) first(segment policy.Segment) *first {
 	return f
 }
 
-func (k *kernel) forgetIfUnused(f *first) {
+func (k *Dataplane) forgetIfUnused(f *first) {
 	if f.tracked || len(f.users) > 0 {
 		return
 	}
@@ -79,13 +79,13 @@ func (k *kernel) forgetIfUnused(f *first) {
 	}
 }
 
-func (k *kernel) dirtyFirsts() {
+func (k *Dataplane) dirtyFirsts() {
 	for _, f := range k.firsts {
 		k.dirty.firsts.add(f)
 	}
 }
 
-func (k *kernel) resolveDirty() {
+func (k *Dataplane) resolveDirty() {
 	if len(k.dirty.firsts) > 0 {
 		for f := range k.dirty.firsts {
 			k.refresh(f)
@@ -96,7 +96,7 @@ func (k *kernel) resolveDirty() {
 }
 
 // refresh resolves a first SID again and marks all that follows from a change.
-func (k *kernel) refresh(f *first) {
+func (k *Dataplane) refresh(f *first) {
 	old, now := f.resolution, k.resolve(f.segment)
 	if k.bindings[f.segment] != nil {
 		now = resolution{err: fmt.Errorf("%s is a binding SID of this headend", f.segment)}
@@ -130,7 +130,7 @@ func errorText(err error) string {
 	return err.Error()
 }
 
-func (k *kernel) setResolution(f *first, now resolution) error {
+func (k *Dataplane) setResolution(f *first, now resolution) error {
 	k.countLinks(f.segment, now.hops, 1)
 	k.countLinks(f.segment, f.hops, -1)
 
@@ -153,6 +153,9 @@ func (k *kernel) setResolution(f *first, now resolution) error {
 	f.resolution = now
 	k.mu.Unlock()
 
+	if !k.started {
+		return nil
+	}
 	var hops []ebpf.Hop
 	for _, hop := range now.hops {
 		way := ebpf.Hop{Interface: hop.Link, MTU: now.mtu, Source: k.view.Links[hop.Link].Address, Labels: hop.Labels}
@@ -164,7 +167,7 @@ func (k *kernel) setResolution(f *first, now resolution) error {
 	return k.programs.SetHops(f.segment, hops)
 }
 
-func (k *kernel) countLinks(segment policy.Segment, hops []rtnl.Hop, n int) {
+func (k *Dataplane) countLinks(segment policy.Segment, hops []rtnl.Hop, n int) {
 	for _, hop := range hops {
 		if k.underlay.add(hop.Link, n) {
 			k.dirty.attachments, k.dirty.mend = true, true
@@ -182,7 +185,7 @@ const (
 
 // noteNeighbour runs with mu held. byKernel is false for an operator's flush,
 // which passes through the failed state although nothing failed.
-func (k *kernel) noteNeighbour(entry rtnl.Neighbour, byKernel bool) {
+func (k *Dataplane) noteNeighbour(entry rtnl.Neighbour, byKernel bool) {
 	if entry.Address.Is4In6() {
 		k.dirty.neighbours.add(rtnl.Adjacency{Link: entry.Link, Address: entry.Address.Unmap()})
 	}
@@ -208,8 +211,8 @@ func (k *kernel) noteNeighbour(entry rtnl.Neighbour, byKernel bool) {
 // solicit keeps next hops resolved even when no packet passes the neighbour
 // table. The kernel's timers pace it: each entry that turns stale or fails is
 // announced, and solicited again.
-func (k *kernel) solicit() {
-	if len(k.dirty.neighbours) == 0 {
+func (k *Dataplane) solicit() {
+	if len(k.dirty.neighbours) == 0 || !k.started {
 		return
 	}
 	var requests []rtnl.Request

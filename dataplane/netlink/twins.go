@@ -19,7 +19,7 @@ func isTwin(entry rtnl.Neighbour) bool {
 
 // writeTwin makes the twin of an IPv4 neighbour follow it. One that is no longer
 // wanted stays until Sweep, since an earlier process's nexthops may need it.
-func (k *kernel) writeTwin(original rtnl.Adjacency) {
+func (k *Dataplane) writeTwin(original rtnl.Adjacency) {
 	if !original.Address.Is4() || !k.features.mpls {
 		return
 	}
@@ -47,7 +47,7 @@ func (k *kernel) writeTwin(original rtnl.Adjacency) {
 }
 
 // dirtyTwins marks the neighbours of all twins, wanted or not.
-func (k *kernel) dirtyTwins() {
+func (k *Dataplane) dirtyTwins() {
 	for at, entry := range k.view.Neighbours {
 		if isTwin(entry) {
 			k.dirty.neighbours.add(rtnl.Adjacency{Link: at.Link, Address: at.Address.Unmap()})

@@ -46,7 +46,7 @@ func (w *wish) at(place rtnl.Place) rtnl.Route {
 	return rtnl.Route{}
 }
 
-func (k *kernel) want(place rtnl.Place) (w wish) {
+func (k *Dataplane) want(place rtnl.Place) (w wish) {
 	bound := k.boundAt(place)
 	switch {
 	case place.IsLabel():
@@ -79,7 +79,7 @@ func (k *kernel) want(place rtnl.Place) (w wish) {
 	return w
 }
 
-func (k *kernel) wantLabel(place rtnl.Place, c *carried) (w wish) {
+func (k *Dataplane) wantLabel(place rtnl.Place, c *carried) (w wish) {
 	if _, taken := k.view.Labels[place.Label]; c == nil || taken {
 		return w
 	}
@@ -90,7 +90,7 @@ func (k *kernel) wantLabel(place rtnl.Place, c *carried) (w wish) {
 	return w
 }
 
-func (k *kernel) wantPolicy(place rtnl.Place, c *carried, u use) wish {
+func (k *Dataplane) wantPolicy(place rtnl.Place, c *carried, u use) wish {
 	main, side, hasSide := c.shape.variants(u)
 	route, err := k.ownRoute(place)
 	route.Nexthop = c.groupID(main)
@@ -134,7 +134,7 @@ func (k *kernel) wantPolicy(place rtnl.Place, c *carried, u use) wish {
 }
 
 // ownRoute starts a route that wins over others of the same prefix.
-func (k *kernel) ownRoute(place rtnl.Place) (rtnl.Route, error) {
+func (k *Dataplane) ownRoute(place rtnl.Place) (rtnl.Route, error) {
 	route := rtnl.Route{Place: place, Type: unix.RTN_UNICAST, Protocol: protocol, Metric: ownMetric}
 	if rivals := k.view.At(place); len(rivals) > 0 && rivals[0].Metric <= ownMetric {
 		if place.Prefix.Addr().Is6() {
@@ -146,7 +146,7 @@ func (k *kernel) ownRoute(place rtnl.Place) (rtnl.Route, error) {
 }
 
 // plainRoute copies the route that all of a prefix would take with no policy.
-func (k *kernel) plainRoute(place rtnl.Place) rtnl.Route {
+func (k *Dataplane) plainRoute(place rtnl.Place) rtnl.Route {
 	routes := k.view.Match(place.Table, place.Prefix)
 	if table := k.steering.tables[place.Table]; (len(routes) == 0 || routes[0].Type == unix.RTN_THROW) && (table == nil || table.vrf == "") {
 		routes = k.view.Match(mainTable, place.Prefix)
@@ -185,7 +185,7 @@ func writable(hops []rtnl.Hop, place rtnl.Place) []rtnl.Hop {
 
 // wantShelter returns the host route that keeps a first SID or a peer out of a
 // steered prefix, or a first SID off a dead hop that its own route still lists.
-func (k *kernel) wantShelter(place rtnl.Place) rtnl.Route {
+func (k *Dataplane) wantShelter(place rtnl.Place) rtnl.Route {
 	if !place.Prefix.IsSingleIP() {
 		return rtnl.Route{}
 	}
@@ -215,14 +215,14 @@ func (k *kernel) wantShelter(place rtnl.Place) rtnl.Route {
 
 // hasDaemonRoute reports whether a routing daemon has that very host route. FRR
 // would withdraw it in favour of a shelter, which would then have nothing to copy.
-func (k *kernel) hasDaemonRoute(host rtnl.Place) bool {
+func (k *Dataplane) hasDaemonRoute(host rtnl.Place) bool {
 	routes := k.view.At(host)
 	return host.Table == mainTable && len(routes) > 0 && routes[0].Protocol > unix.RTPROT_STATIC
 }
 
 // isCaptured reports whether a steered prefix is the best match for a host.
 // A VRF captures nothing of the underlay: see wantRules.
-func (k *kernel) isCaptured(host rtnl.Place) bool {
+func (k *Dataplane) isCaptured(host rtnl.Place) bool {
 	s := k.steering.covering(host)
 	if s == nil || k.steering.tables[host.Table].vrf != "" {
 		return false
@@ -232,7 +232,7 @@ func (k *kernel) isCaptured(host rtnl.Place) bool {
 }
 
 // reshelter notes that an address became, or ceased to be, a first SID or a peer.
-func (k *kernel) reshelter(addr netip.Addr) {
+func (k *Dataplane) reshelter(addr netip.Addr) {
 	host := network.Host(addr)
 	if addr.Is6() && k.firsts[policy.SID(addr)] != nil || slices.Contains(k.config.Protected, addr) {
 		k.sheltered.Insert(host, struct{}{})
@@ -244,7 +244,7 @@ func (k *kernel) reshelter(addr netip.Addr) {
 }
 
 // dirtyEverywhere marks a prefix in the main table and in each steered one.
-func (k *kernel) dirtyEverywhere(prefix netip.Prefix) {
+func (k *Dataplane) dirtyEverywhere(prefix netip.Prefix) {
 	k.dirtySupport(rtnl.Place{Table: mainTable, Prefix: prefix})
 	for table := range k.steering.tables {
 		k.dirtySupport(rtnl.Place{Table: table, Prefix: prefix})
