@@ -98,6 +98,7 @@ type PCE struct {
 	// Name is what logs and status call the PCE. Default: address and port.
 	Name string
 	// Address is the PCE's identity as the owner of LSPs. Default port 4189.
+	// A link-local IPv6 address, here or in Source, names its link as its zone.
 	Address netip.AddrPort
 	// Source is where connections leave from, of the same family. By default
 	// the kernel chooses the address and the port; either may be left zero.

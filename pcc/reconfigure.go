@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/pcc/internal/link"
 	"github.com/pccd/pccd/pcc/internal/wire"
 	"github.com/pccd/pccd/pcep"
@@ -15,10 +16,18 @@ import (
 // Reconfigure applies new settings, or changes nothing and says why. A session
 // is restarted only if its transport or our Open has changed, and its PCE keeps
 // its LSPs meanwhile. Timeouts that are running keep their deadlines.
-func (c *Client) Reconfigure(config Config) error {
+func (c *Client) Reconfigure(config Config) error { return txn.Apply(c.Prepare(config)) }
+
+// Prepare is the half of [Client.Reconfigure] that can fail, and changes
+// nothing. It may be called before [Client.Start].
+func (c *Client) Prepare(config Config) (txn.Change, error) {
 	if err := config.check(); err != nil {
-		return err
+		return txn.Change{}, err
 	}
+	return txn.Change{Commit: func() { c.configure(config) }}, nil
+}
+
+func (c *Client) configure(config Config) {
 	c.config = config
 	former := c.peers
 	var kept []*peer
@@ -58,7 +67,6 @@ func (c *Client) Reconfigure(config Config) error {
 		c.noticeAll()
 	}
 	c.startReview(forgiven)
-	return nil
 }
 
 func (c *Client) disconnect(p *peer, why string) {
@@ -109,7 +117,9 @@ func (c *Config) offerTo(p *PCE) wire.Offer {
 			flagIf(m.ForwardClass, pcep.MultipathForwardClass) | flagIf(m.Composite, pcep.MultipathComposite) |
 			flagIf(offer.Draft && !m.RejectBackups, pcep.MultipathBackup)
 	}
-	copy(offer.Headend[:], c.Addresses)
+	for i, address := range c.Addresses {
+		offer.Headend[i] = address.WithZone("")
+	}
 	return offer
 }
 

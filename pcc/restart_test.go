@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/pcc/internal/record"
 	"github.com/pccd/pccd/policy"
 )
@@ -203,15 +204,20 @@ func TestBadSettingsChangeNothing(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		p := r.session(fullOpen)
 		for words, spoil := range map[string]func(*Config){
-			"Addresses":           func(c *Config) { c.Addresses = nil },
-			"MaxPaths":            func(c *Config) { c.Multipath.MaxPaths = 0 },
-			"MaxSIDs":             func(c *Config) { c.MaxSIDs = 256 },
-			"SRGB":                func(c *Config) { c.SRGB = policy.LabelRange{First: 20, Last: 19} },
-			"RedelegationTimeout": func(c *Config) { c.StateTimeout = time.Second },
-			"listed twice":        func(c *Config) { c.PCEs = append(c.PCEs, c.PCEs[0]) },
-			"DeadTimer":           func(c *Config) { c.PCEs[0].Keepalive = 200 * time.Second },
-			"MD5Key":              func(c *Config) { c.PCEs[0].MD5Key = Secret(strings.Repeat("k", 81)) },
-			"TLS needs Roots":     func(c *Config) { c.PCEs[0].TLS = &TLS{} },
+			"Addresses":                              func(c *Config) { c.Addresses = nil },
+			"MaxPaths":                               func(c *Config) { c.Multipath.MaxPaths = 0 },
+			"MaxSIDs":                                func(c *Config) { c.MaxSIDs = 256 },
+			"SRGB":                                   func(c *Config) { c.SRGB = policy.LabelRange{First: 20, Last: 19} },
+			"RedelegationTimeout":                    func(c *Config) { c.StateTimeout = time.Second },
+			"listed twice":                           func(c *Config) { c.PCEs = append(c.PCEs, c.PCEs[0]) },
+			"DeadTimer":                              func(c *Config) { c.PCEs[0].Keepalive = 200 * time.Second },
+			"MD5Key":                                 func(c *Config) { c.PCEs[0].MD5Key = Secret(strings.Repeat("k", 81)) },
+			"Address is link-local and needs a zone": func(c *Config) { c.PCEs[0].Address = netip.MustParseAddrPort("[fe80::1]:4189") },
+			"Source is link-local and needs a zone":  func(c *Config) { c.PCEs[0].Source = netip.MustParseAddrPort("[fe80::2]:0") },
+			"different zones": func(c *Config) {
+				c.PCEs[0].Address, c.PCEs[0].Source = netip.MustParseAddrPort("[fe80::1%a]:4189"), netip.MustParseAddrPort("[fe80::2%b]:0")
+			},
+			"TLS needs Roots": func(c *Config) { c.PCEs[0].TLS = &TLS{} },
 		} {
 			config := r.config
 			config.PCEs = slices.Clone(config.PCEs)
@@ -233,5 +239,24 @@ func TestAPCEThatMovesToAnotherPortKeepsItsLSPs(t *testing.T) {
 		r.open(0, fullOpen).expect(gold.report(0, created|flagS|isActive, used(viaA)), marker)
 		r.pass(time.Hour)
 		r.expectForwarding(goldForwards)
+	})
+}
+
+func TestAPreparedChangeShowsOnlyOnceCommitted(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		p, config := r.session(fullOpen), r.config
+		config.PCEs = nil
+		var all txn.Transaction
+		for _, finish := range []func(){all.Abort, all.Commit} {
+			p.expect()
+			r.do(func() {
+				if err := all.Add(r.client.Prepare(config)); err != nil {
+					t.Error(err)
+				}
+			})
+			p.expect()
+			r.do(finish)
+		}
+		p.expectEnd(closeWith(1))
 	})
 }

@@ -94,7 +94,7 @@ func (c *Client) claimSpeaker(s *session, id string) error {
 func (c *Client) sessionUp(s *session, terms *wire.Terms, ours, theirs *pcep.Open) {
 	p := s.peer
 	terms.Rules, terms.Tolerate = c.config.rulesFor(&p.settings), p.tolerate
-	terms.Local, terms.Remote = s.conn.Local().Addr(), p.settings.Address.Addr().WithZone("")
+	terms.Local, terms.Remote = s.conn.Local().Addr().WithZone(""), p.settings.Address.Addr().WithZone("")
 	s.terms, s.ours, s.theirs = terms, ours, theirs
 	p.enter(PeerUp)
 	p.sessions, p.reason = p.sessions+1, ""

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"strconv"
 	"syscall"
 	"time"
 )
@@ -36,16 +37,24 @@ var errSelf = errors.New("connected to itself: the PCE's address is one of this 
 
 // Dial is the [Dialer] for real sockets.
 func Dial(ctx context.Context, target Target) (net.Conn, error) {
+	address, err := withLinkIndex(target.Address)
+	if err != nil {
+		return nil, err
+	}
+	source, err := withLinkIndex(target.Source)
+	if err != nil {
+		return nil, err
+	}
 	dialer := net.Dialer{Timeout: connectWait}
 	dialer.SetMultipathTCP(false)
-	if source := target.Source; source.Addr().IsValid() || source.Port() != 0 {
+	if source.Addr().IsValid() || source.Port() != 0 {
 		dialer.LocalAddr = net.TCPAddrFromAddrPort(source)
 	}
 	dialer.Control = func(_, _ string, raw syscall.RawConn) (err error) {
 		controlErr := raw.Control(func(fd uintptr) { err = configureSocket(int(fd), target) })
 		return errors.Join(controlErr, err)
 	}
-	conn, err := dialer.DialContext(ctx, "tcp", target.Address.String())
+	conn, err := dialer.DialContext(ctx, "tcp", address.String())
 	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && target.MD5Key != "" {
 		return nil, fmt.Errorf("%w (a wrong TCP-MD5 key looks like this too)", err)
 	}
@@ -59,10 +68,27 @@ func Dial(ctx context.Context, target Target) (net.Conn, error) {
 	return conn, nil
 }
 
+// withLinkIndex looks a zone up afresh. Package net would keep the index of a
+// link that was deleted and made again, and take an unknown name for no zone.
+func withLinkIndex(address netip.AddrPort) (netip.AddrPort, error) {
+	zone := address.Addr().Zone()
+	if zone == "" {
+		return address, nil
+	}
+	link, err := net.InterfaceByName(zone)
+	if index, notNumber := strconv.Atoi(zone); err != nil && notNumber == nil {
+		link, err = net.InterfaceByIndex(index)
+	}
+	if err != nil {
+		return address, fmt.Errorf("find the link of %s: %w", address.Addr(), err)
+	}
+	return netip.AddrPortFrom(address.Addr().WithZone(strconv.Itoa(link.Index)), address.Port()), nil
+}
+
 func addressOf(address net.Addr) netip.AddrPort {
 	tcp, ok := address.(*net.TCPAddr)
 	if !ok {
 		return netip.AddrPort{}
 	}
-	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap().WithZone(""), uint16(tcp.Port))
+	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), uint16(tcp.Port))
 }
