@@ -155,7 +155,8 @@ func (r *RIB) nextFreeBinding(plane Plane) (Segment, error) {
 			if err == nil {
 				return sid, nil
 			}
-			if refusals++; refusals == maxRefusedByNetwork {
+			refusals++
+			if refusals == maxRefusedByNetwork {
 				return Segment{}, fmt.Errorf("%w: %w", ErrBindingExhausted, err)
 			}
 		}
@@ -192,7 +193,8 @@ func (r *RIB) settleBindings(key Key) {
 	}
 	table := &r.bindings
 	for binding := range table.refused[key] {
-		if delete(table.waiting[binding.SID], key); len(table.waiting[binding.SID]) == 0 {
+		delete(table.waiting[binding.SID], key)
+		if len(table.waiting[binding.SID]) == 0 {
 			delete(table.waiting, binding.SID)
 		}
 	}
@@ -248,7 +250,8 @@ func (r *RIB) claim(key Key, binding Binding) {
 	if err == nil {
 		if !taken {
 			holder := BindingHolder{SID: sid, Policy: key, Allocated: !binding.SID.IsValid()}
-			if table.hold(holder); holder.Allocated {
+			table.hold(holder)
+			if holder.Allocated {
 				table.cursor[sid.plane]++
 			}
 			r.pending.bindings = append(r.pending.bindings, holder)
@@ -266,7 +269,7 @@ func (r *RIB) claim(key Key, binding Binding) {
 		}
 		table.waiting[sid][key] = struct{}{}
 	case !errors.Is(err, ErrBindingInvalid):
-		r.troubled[key] = struct{}{}
+		r.needsRetry[key] = struct{}{}
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 	"strings"
+
+	"github.com/pccd/pccd/internal/reason"
 )
 
 // SetReachable takes the network's new answer for a tracked segment.
@@ -17,14 +19,14 @@ func (r *RIB) SetReachable(segment Segment, unreachable error) {
 	}
 }
 
-// SetDead records why a probed list is dead, or with no reason that it lives.
+// SetDead records why a probed list is dead, or with no words that it lives.
 // A list counts as alive until this says otherwise.
-func (r *RIB) SetDead(key Key, list ListKey, reason string) {
+func (r *RIB) SetDead(key Key, list ListKey, why string) {
 	e := r.policies[key]
-	if e == nil || e.dead[list] == reason || !slices.ContainsFunc(e.probes, isProbeOf(list)) {
+	if e == nil || e.dead[list] == why || !slices.ContainsFunc(e.probes, isProbeOf(list)) {
 		return
 	}
-	setReason(&e.dead, list, reason)
+	setFault(&e.dead, list, why)
 	r.markDirty(key)
 }
 
@@ -36,40 +38,47 @@ func (r *RIB) Fail(key Key, list ListKey, cause error) {
 	if e == nil || e.active == nil {
 		return
 	}
-	reason := "not installed: " + cause.Error()
+	failure := reason.Reason{Code: reason.NotInstalled, Detail: cause.Error()}
 	switch {
 	case slices.ContainsFunc(e.forwarding.Members, func(m Member) bool { return m.Key == list }):
-		setReason(&e.failed, list, reason)
+		setFault(&e.failed, list, failure)
 	case e.forwarding.Drop:
 		e.dropFailed = true
 	default:
-		e.active.failure = reason
+		e.active.failure = failure
 	}
 	e.resend = true
-	r.troubled[key] = struct{}{}
+	r.needsRetry[key] = struct{}{}
 	r.markDirty(key)
 }
 
 // Refused returns the active path of a policy, and a reason, if [RIB.Fail] has
 // left it no member. A source that puts its former version back before the
 // next [RIB.Evaluate] spares the policy's traffic a gap.
-func (r *RIB) Refused(key Key) (ref Ref, reason string) {
+func (r *RIB) Refused(key Key) (ref Ref, why string) {
 	e := r.policies[key]
 	if e == nil || e.active == nil || e.active.state.Path != e.active.current {
 		return Ref{}, ""
 	}
-	if reason = e.active.failure; reason != "" {
-		return e.active.current.Ref, reason
+	failure := cmp.Or(e.active.failure, e.failureOfAll(e.forwarding.Members))
+	if failure.IsZero() {
+		return Ref{}, ""
 	}
-	for _, member := range e.forwarding.Members {
-		if reason = e.failed[member.Key]; reason == "" {
-			return Ref{}, ""
-		}
-	}
-	return e.active.current.Ref, reason
+	return e.active.current.Ref, failure.String()
 }
 
-// forgetFailedLists has the dataplane judge a new version for itself, so that
+// failureOfAll is zero unless the dataplane refused every one of the members.
+func (e *entry) failureOfAll(members []Member) (failure reason.Reason) {
+	for _, member := range members {
+		failure = e.failed[member.Key]
+		if failure.IsZero() {
+			break
+		}
+	}
+	return failure
+}
+
+// forgetFailedLists has the dataplane try a new version afresh, so that
 // one which repeats a refused list is refused before it takes the policy down.
 func (r *RIB) forgetFailedLists(key Key) {
 	r.policies[key].failed = nil
@@ -81,20 +90,20 @@ func (r *RIB) forgetFailedLists(key Key) {
 }
 
 // NeedsRetry reports whether anything waits for [RIB.Retry].
-func (r *RIB) NeedsRetry() bool { return len(r.troubled) > 0 }
+func (r *RIB) NeedsRetry() bool { return len(r.needsRetry) > 0 }
 
 // Retry gives failed installs and refused binding SIDs another chance.
 func (r *RIB) Retry() {
-	troubled := r.troubled
-	r.troubled = map[Key]struct{}{}
-	for key := range troubled {
+	due := r.needsRetry
+	r.needsRetry = map[Key]struct{}{}
+	for key := range due {
 		e := r.policies[key]
 		if e == nil {
 			continue
 		}
 		e.failed, e.dropFailed = nil, false
 		for _, p := range e.paths {
-			p.failure = ""
+			p.failure = reason.Reason{}
 		}
 		r.settleBindings(key)
 		r.markDirty(key)
@@ -110,7 +119,10 @@ func (r *RIB) SetListSetting(selector ListSelector, setting ListSetting) {
 			r.settings[key] = map[ListSelector]ListSetting{}
 		}
 		r.settings[key][selector] = setting
-	} else if delete(r.settings[key], selector); len(r.settings[key]) == 0 {
+	} else {
+		delete(r.settings[key], selector)
+	}
+	if len(r.settings[key]) == 0 {
 		delete(r.settings, key)
 	}
 	r.markDirty(key)
@@ -138,13 +150,15 @@ func (r *RIB) setting(candidate *CandidatePath, id uint32) (merged ListSetting) 
 	return merged
 }
 
-func setReason(reasons *map[ListKey]string, list ListKey, reason string) {
-	if reason == "" {
-		delete(*reasons, list)
+// setFault removes the entry for a zero fault.
+func setFault[T comparable](faults *map[ListKey]T, list ListKey, fault T) {
+	var none T
+	if fault == none {
+		delete(*faults, list)
 		return
 	}
-	if *reasons == nil {
-		*reasons = map[ListKey]string{}
+	if *faults == nil {
+		*faults = map[ListKey]T{}
 	}
-	(*reasons)[list] = reason
+	(*faults)[list] = fault
 }

@@ -4,6 +4,6 @@
 // not in use carries the reason.
 //
 // The package knows no protocol and no kernel, does no I/O and reads no clock.
-// One goroutine owns a [RIB]. Its methods only note what changed; [RIB.Evaluate]
+// One goroutine owns a [RIB]. Its methods only mark what changed; [RIB.Evaluate]
 // then does work in proportion to those changes.
 package policy

@@ -24,7 +24,7 @@ type pendingOutcome struct {
 	bindings  []BindingHolder
 }
 
-// Evaluate judges the policies and routes that changes have touched, and
+// Evaluate validates the policies and routes that changes have touched, and
 // returns what the dataplane must alter. Apply that, and call it again until
 // [RIB.Settled].
 func (r *RIB) Evaluate() Changes {
@@ -68,7 +68,7 @@ func (r *RIB) evaluatePolicy(e *entry, changes *Changes) {
 	probed := e.probes
 	e.probes = nil
 	forwarding := r.selectPath(e)
-	r.noteProbes(e, probed)
+	r.queueProbes(e, probed)
 
 	installed := e.active != nil
 	switch {
@@ -82,7 +82,9 @@ func (r *RIB) evaluatePolicy(e *entry, changes *Changes) {
 	if installed != e.installed {
 		r.steering.policyChanged(e.key, installed)
 	}
-	e.installed, e.dirty, e.resend = installed, false, false
+	e.installed = installed
+	e.dirty = false
+	e.resend = false
 	if !e.unpublished {
 		e.unpublished = true
 		r.pending.evaluated = append(r.pending.evaluated, e)
@@ -97,33 +99,36 @@ func (r *RIB) Publish() Outcome {
 	r.pending = pendingOutcome{}
 	expected := len(pending.evaluated)
 	outcome := Outcome{Paths: make([]Ref, 0, expected), Before: make([]PathState, 0, expected), Bindings: pending.bindings}
-	note := func(p *path) {
-		outcome.Paths, outcome.Before = append(outcome.Paths, p.current.Ref), append(outcome.Before, p.published)
+	add := func(p *path) {
+		outcome.Paths = append(outcome.Paths, p.current.Ref)
+		outcome.Before = append(outcome.Before, p.published)
 	}
 	gone := map[Ref]bool{}
 	for _, p := range pending.deleted {
 		switch successor := r.find(p.current.Ref); {
 		case successor == nil && !gone[p.current.Ref]:
 			gone[p.current.Ref] = true
-			note(p)
+			add(p)
 		case successor != nil && p.published.Path != nil:
 			successor.published = p.published
 		}
 	}
 	for _, e := range pending.evaluated {
-		e.unpublished, e.incumbent = false, nil
+		e.unpublished = false
+		e.previouslyActive = nil
 		if e.forwards() {
-			e.incumbent = e.active
+			e.previouslyActive = e.active
 		}
 		if len(e.paths) == 0 && !e.dirty {
 			delete(r.policies, e.key)
-			delete(r.troubled, e.key)
+			delete(r.needsRetry, e.key)
 		}
 		for _, p := range e.paths {
 			if p.replaced || !p.state.equal(&p.published) {
-				note(p)
+				add(p)
 			}
-			p.published, p.replaced = p.state, false
+			p.published = p.state
+			p.replaced = false
 		}
 	}
 	for key, probe := range pending.probes {
@@ -150,6 +155,6 @@ func (f Forwarding) equal(other Forwarding) bool {
 
 func (s *PathState) equal(other *PathState) bool {
 	return s.Path == other.Path && s.Base == other.Base && s.Valid == other.Valid && s.Active == other.Active &&
-		s.Dropping == other.Dropping && s.Reason == other.Reason && s.BindingFault == other.BindingFault &&
+		s.Dropping == other.Dropping && s.Cause == other.Cause && s.BindingFault == other.BindingFault &&
 		slices.Equal(s.Lists, other.Lists) && slices.Equal(s.Bindings, other.Bindings)
 }

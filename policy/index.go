@@ -9,7 +9,7 @@ func (r *RIB) index(candidate *CandidatePath, delta int) {
 		switch {
 		case list.Color != 0:
 			r.parents.add(Key{list.Color, candidate.Policy.Endpoint}, candidate.Policy, delta)
-		case list.Role != Reverse && shapeFault(list) == "":
+		case list.Role != Reverse && shapeFault(list).IsZero():
 			user := r.policies[candidate.Policy]
 			r.indexSegment(list.Segments[0], user, delta)
 			for _, segment := range list.Verify {
@@ -23,7 +23,8 @@ func (r *RIB) indexSegment(segment Segment, user *entry, delta int) {
 	if _, tracked := r.unreachable[segment]; !tracked {
 		r.unreachable[segment] = r.network.Track(segment)
 	}
-	if r.segmentUsers.add(segment, user, delta); r.segmentUsers.size(segment) == 0 {
+	r.segmentUsers.add(segment, user, delta)
+	if r.segmentUsers.size(segment) == 0 {
 		r.pending.unused = append(r.pending.unused, segment)
 	}
 }

@@ -42,7 +42,7 @@ type Options struct {
 	Limits Limits
 	// PromoteBackups installs a backup list while a list it protects is down.
 	PromoteBackups bool
-	// PreferInstalled keeps the active path against a rival of the same
+	// PreferInstalled keeps the active path against another of the same
 	// preference and origin (RFC 9256 section 2.9).
 	PreferInstalled bool
 	// Probe has [RIB.Publish] name the lists whose liveness matters.

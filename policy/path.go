@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+
+	"github.com/pccd/pccd/internal/reason"
 )
 
 // Defaults of RFC 9256 section 2. Sources fill them in; the RIB does not.
@@ -99,6 +101,8 @@ type List struct {
 	// Weight 0 makes the list invalid, which is how a controller drains it.
 	Weight uint32
 	Role   Role
+	// FaultCode says which kind of Fault it is. It may be left zero.
+	FaultCode reason.Code
 	// Segments start with the first hop, or top label.
 	Segments []Segment
 	// Fault, when not empty, is why the source could not make out the
@@ -180,8 +184,10 @@ type CandidatePath struct {
 	ENLP                 ENLP
 
 	// Fault, when not empty, is why the path is invalid whatever its lists:
-	// administratively down, or no path found.
-	Fault string
+	// administratively down, or no path found. FaultCode says which kind it is,
+	// and may be left zero.
+	Fault     string
+	FaultCode reason.Code
 	// Delegate offers a configured path to a stateful PCE.
 	Delegate bool
 	// Dynamic is set on a configured path whose lists a PCE computes.

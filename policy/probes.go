@@ -5,20 +5,20 @@ import "slices"
 func probeFor(p *path, index int, setting ListSetting) Probe {
 	list := &p.current.Lists[index]
 	probe := Probe{Key: p.keys[index], Path: p.current.Ref, ID: list.ID, Segments: list.Segments}
-	probe.Reverse = wayBack(list, p.current.Lists)
+	probe.Reverse = reverseList(list, p.current.Lists)
 	if back := setting.ReverseSegments; probe.Reverse == nil && len(back) > 0 && back[0].plane == list.Segments[0].plane {
 		probe.Reverse = back
 	}
 	return probe
 }
 
-// wayBack finds the reverse list that a loopback probe returns on: an opposite
+// reverseList finds the reverse list that a loopback probe returns on: an opposite
 // of the list or, as RFC 10067 makes the mapping optional, a sole unmapped one.
-func wayBack(list *List, lists []List) []Segment {
+func reverseList(list *List, lists []List) []Segment {
 	var unmapped [][]Segment
 	for i := range lists {
 		back := &lists[i]
-		if back.Role != Reverse || shapeFault(back) != "" || back.Segments[0].plane != list.Segments[0].plane {
+		if back.Role != Reverse || !shapeFault(back).IsZero() || back.Segments[0].plane != list.Segments[0].plane {
 			continue
 		}
 		if slices.ContainsFunc(list.Opposites, func(o Opposite) bool { return o.ID == back.ID }) {
@@ -38,8 +38,8 @@ func isProbeOf(list ListKey) func(Probe) bool {
 	return func(probe Probe) bool { return probe.Key == list }
 }
 
-// noteProbes records how a policy's probes differ from those before.
-func (r *RIB) noteProbes(e *entry, before []Probe) {
+// queueProbes records how a policy's probes differ from those before.
+func (r *RIB) queueProbes(e *entry, before []Probe) {
 	if len(before)+len(e.probes) == 0 {
 		return
 	}

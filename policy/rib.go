@@ -6,6 +6,8 @@ import (
 	"iter"
 	"maps"
 	"slices"
+
+	"github.com/pccd/pccd/internal/reason"
 )
 
 // Errors that a source may have to tell apart; they come wrapped in detail.
@@ -30,9 +32,9 @@ type RIB struct {
 	bindings bindingTable
 	steering steeringTable
 
-	dirty    []*entry
-	troubled map[Key]struct{}
-	pending  pendingOutcome
+	dirty      []*entry
+	needsRetry map[Key]struct{}
+	pending    pendingOutcome
 }
 
 // entry is one policy. It outlives its last path until that is published.
@@ -41,15 +43,15 @@ type entry struct {
 	paths []*path
 	// active is the installed path, which may be dropping.
 	active *path
-	// incumbent forwarded when observers last looked, or before a restart.
-	incumbent  *path
-	forwarding Forwarding
-	installed  bool
+	// previouslyActive forwarded when observers last looked, or before a restart.
+	previouslyActive *path
+	forwarding       Forwarding
+	installed        bool
 	// resend is set when the dataplane may hold something other than forwarding.
 	resend bool
 
 	dead       map[ListKey]string
-	failed     map[ListKey]string
+	failed     map[ListKey]reason.Reason
 	dropFailed bool
 	probes     []Probe
 
@@ -59,7 +61,7 @@ type entry struct {
 type path struct {
 	base, current *CandidatePath
 	keys          []ListKey
-	failure       string
+	failure       reason.Reason
 	state         PathState
 	// published is the state that observers last saw.
 	published PathState
@@ -79,11 +81,11 @@ func New(network Network, options Options) *RIB {
 		settings:     map[Key]map[ListSelector]ListSetting{},
 		bindings:     newBindingTable(),
 		steering:     newSteeringTable(),
-		troubled:     map[Key]struct{}{},
+		needsRetry:   map[Key]struct{}{},
 	}
 }
 
-// SetOptions changes the options and has every policy judged again. Lower
+// SetOptions changes the options and has every policy validated again. Lower
 // limits refuse growth but remove nothing.
 func (r *RIB) SetOptions(options Options) {
 	options.Limits = options.Limits.WithDefaults()
@@ -184,10 +186,14 @@ func (r *RIB) Policy(key Key) (State, bool) {
 	}
 	switch {
 	case e.forwarding.Drop:
-		state.Reason = "no valid candidate path; dropping its traffic (drop-upon-invalid)"
+		state.Cause.Code = reason.DropUponInvalid
 	case !state.Up:
-		state.Reason = "no valid candidate path"
+		state.Cause.Code = reason.NoValidPath
 	}
+	if !state.Up && len(state.Paths) > 0 {
+		state.Cause.Cause = state.Paths[0].Cause.Root()
+	}
+	state.Reason = state.Cause.String()
 	return state, len(state.Paths) > 0
 }
 
@@ -257,7 +263,9 @@ func (r *RIB) replace(p *path, candidate *CandidatePath) {
 	if p.current != nil {
 		r.index(p.current, -1)
 	}
-	p.current, p.keys, p.failure = candidate, listKeys(candidate), ""
+	p.current = candidate
+	p.keys = listKeys(candidate)
+	p.failure = reason.Reason{}
 	p.replaced = true
 	r.forgetFailedLists(candidate.Policy)
 	r.settleBindings(candidate.Policy)

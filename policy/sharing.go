@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math"
 	"slices"
+
+	"github.com/pccd/pccd/internal/reason"
 )
 
 // fullWeight is what a class's weights add up to when they come from shares.
@@ -17,8 +19,10 @@ func (r *RIB) listLoads(candidate *CandidatePath, states []ListState) []float64 
 	lists := candidate.Lists
 	loads := make([]float64, len(lists))
 	for i := range lists {
+		if lists[i].Role != Forward {
+			continue
+		}
 		switch {
-		case lists[i].Role != Forward:
 		case states[i].Status == ListStandby:
 			loads[i] = float64(states[i].Weight)
 		case states[i].Status == ListDown && r.options.PromoteBackups && !r.setting(candidate, lists[i].ID).Drained:
@@ -65,7 +69,8 @@ func (r *RIB) activate(e *entry, p *path, loads []float64) []Member {
 			continue
 		}
 		list, state := &lists[i], &p.state.Lists[i]
-		state.Status, state.Reason, state.Share = ListActive, "", load/totals[list.class()]
+		state.set(ListActive, reason.Reason{})
+		state.Share = load / totals[list.class()]
 		if list.Color != 0 {
 			members = r.appendConstituent(members, e, list, state.Share)
 			continue
@@ -84,7 +89,7 @@ func (r *RIB) activate(e *entry, p *path, loads []float64) []Member {
 func (r *RIB) appendConstituent(members []Member, parent *entry, list *List, share float64) []Member {
 	first, total := len(members), 0.0
 	for _, member := range r.policies[Key{list.Color, parent.key.Endpoint}].forwarding.Members {
-		if parent.failed[member.Key] == "" {
+		if parent.failed[member.Key].IsZero() {
 			members = append(members, member)
 			total += float64(member.Weight)
 		}

@@ -1,5 +1,7 @@
 package policy
 
+import "github.com/pccd/pccd/internal/reason"
+
 // ListStatus is how a list stands.
 type ListStatus uint8
 
@@ -24,7 +26,8 @@ func (s ListStatus) String() string {
 type ListState struct {
 	Key    ListKey
 	Status ListStatus
-	// Reason is why the list is not active.
+	// Cause is why the list is not active, and Reason says it in words.
+	Cause  reason.Reason
 	Reason string
 	// Weight is the one in force, after any [ListSetting].
 	Weight uint32
@@ -35,6 +38,15 @@ type ListState struct {
 	Unverified bool
 	// Uninstalled is set when the list is down because the dataplane refused it.
 	Uninstalled bool
+}
+
+// set derives all that tells of the cause, so that the fields cannot disagree.
+func (s *ListState) set(status ListStatus, cause reason.Reason) {
+	s.Status = status
+	s.Cause = cause
+	s.Reason = cause.String()
+	s.Unverified = cause.Code == reason.Unverified
+	s.Uninstalled = cause.Code == reason.NotInstalled
 }
 
 // PathState is the outcome for one candidate path. It is a snapshot: the RIB
@@ -50,7 +62,8 @@ type PathState struct {
 	Dropping bool
 	// Uninstalled is set when the dataplane refused the path as a whole.
 	Uninstalled bool
-	// Reason is why the path is not forwarding.
+	// Cause is why the path is not forwarding, and Reason says it in words.
+	Cause  reason.Reason
 	Reason string
 	// Lists run parallel to Path.Lists.
 	Lists []ListState
@@ -60,11 +73,18 @@ type PathState struct {
 	BindingFault string
 }
 
+func (s *PathState) setCause(cause reason.Reason) {
+	s.Cause = cause
+	s.Reason = cause.String()
+}
+
 // State is the outcome for one policy, as a snapshot.
 type State struct {
 	Key Key
-	// Up is set when the policy forwards; otherwise Reason says why not.
+	// Up is set when the policy forwards; otherwise Cause says why not, and
+	// Reason says it in words.
 	Up     bool
+	Cause  reason.Reason
 	Reason string
 	// Paths are in order of rank, the best first, whether valid or not.
 	Paths      []PathState
@@ -84,7 +104,7 @@ type ListSetting struct {
 	Drained bool
 	// Weight, when not 0, replaces a weight that is not 0.
 	Weight uint32
-	// ReverseSegments give probes a way back when the source cannot.
+	// ReverseSegments give probes a reverse list when the source cannot.
 	ReverseSegments []Segment
 	// NoProbe exempts the list from liveness.
 	NoProbe bool

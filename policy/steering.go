@@ -217,12 +217,8 @@ func (r *RIB) evaluateRoutes(changes *Changes) {
 			waiting = append(waiting, target)
 			continue
 		}
-		switch key {
-		case target.policy:
-		case Key{}:
-			changes.Unsteer = append(changes.Unsteer, target.destination)
-		default:
-			changes.Steer = append(changes.Steer, Route{target.destination, key})
+		if key != target.policy {
+			changes.route(target.destination, key)
 		}
 		table.enter(target, key)
 		target.dirty = false
@@ -233,12 +229,22 @@ func (r *RIB) evaluateRoutes(changes *Changes) {
 	table.dirty, table.untried = waiting, nil
 }
 
+// route steers a destination into a policy, or with the zero Key into none.
+func (c *Changes) route(destination Destination, key Key) {
+	if key == (Key{}) {
+		c.Unsteer = append(c.Unsteer, destination)
+		return
+	}
+	c.Steer = append(c.Steer, Route{destination, key})
+}
+
 // enter moves a route to a policy, or with the zero Key to none.
 func (t *steeringTable) enter(target *route, key Key) {
 	if target.policy != (Key{}) {
 		t.entered.add(target.policy, target, -1)
 	}
-	if target.policy = key; key != (Key{}) {
+	target.policy = key
+	if key != (Key{}) {
 		t.entered.add(key, target, +1)
 	}
 }

@@ -1,16 +1,18 @@
 package policy
 
 import (
-	"cmp"
-	"fmt"
 	"iter"
+
+	"github.com/pccd/pccd/internal/reason"
 )
 
 // SteeringState is the outcome for one request.
 type SteeringState struct {
 	Steering
-	// Policy is the one entered; it is the zero Key when Reason is set.
+	// Policy is the one entered; it is the zero Key when Cause is set.
 	Policy Key
+	// Cause is why the request does not steer, and Reason says it in words.
+	Cause  reason.Reason
 	Reason string
 }
 
@@ -49,24 +51,29 @@ func (r *RIB) routeStates(target *route) []SteeringState {
 		states[i].Steering = *request
 		switch key, found := r.resolve(request); {
 		case !found:
-			states[i].Reason = r.whyUnsteered(request)
+			states[i].Cause = r.whyUnsteered(request)
 		case winner != nil:
-			states[i].Reason = fmt.Sprintf("steering from %s takes precedence", winner.Origin)
+			states[i].Cause = reason.Reason{Code: reason.OtherRequestWins, Subject: winner.Origin.String()}
 		default:
-			states[i].Policy, winner = key, request
+			states[i].Policy = key
+			winner = request
 		}
+		states[i].Reason = states[i].Cause.String()
 	}
 	return states
 }
 
-func (r *RIB) whyUnsteered(request *Steering) string {
-	if request.Fault != "" || len(request.Colors) == 0 {
-		return cmp.Or(request.Fault, "it has no color")
+func (r *RIB) whyUnsteered(request *Steering) reason.Reason {
+	if request.Fault != "" {
+		return sourceFault(reason.SourceFault, request.Fault)
+	}
+	if len(request.Colors) == 0 {
+		return reason.Reason{Code: reason.NoColor}
 	}
 	for _, color := range request.Colors {
 		if key := (Key{color.Color, request.Endpoint}); r.policies[key] != nil {
-			return fmt.Sprintf("the policy of %s is down", key)
+			return reason.Reason{Code: reason.PolicyDown, Subject: key.String()}
 		}
 	}
-	return fmt.Sprintf("there is no policy of %s", Key{request.Colors[0].Color, request.Endpoint})
+	return reason.Reason{Code: reason.NoPolicy, Subject: Key{request.Colors[0].Color, request.Endpoint}.String()}
 }

@@ -2,146 +2,161 @@ package policy
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
+	"strconv"
+
+	"github.com/pccd/pccd/internal/reason"
 )
 
+// sourceFault is the reason that a source gave, if it gave one.
+func sourceFault(code reason.Code, words string) reason.Reason {
+	if words == "" {
+		return reason.Reason{}
+	}
+	return reason.Reason{Code: cmp.Or(code, reason.SourceFault), Detail: words}
+}
+
+func aboutNumber(code reason.Code, number uint32) reason.Reason {
+	return reason.Reason{Code: code, Subject: strconv.FormatUint(uint64(number), 10)}
+}
+
 // shapeFault says why a list is invalid wherever it is used (RFC 9256 section 5.1).
-func shapeFault(list *List) string {
+func shapeFault(list *List) reason.Reason {
 	if list.Fault != "" {
-		return list.Fault
+		return sourceFault(list.FaultCode, list.Fault)
 	}
 	if len(list.Segments) == 0 {
-		return "the segment list is empty"
+		return reason.Reason{Code: reason.EmptyList}
 	}
 	for _, segment := range list.Segments {
 		if !segment.IsValid() || segment.plane != list.Segments[0].plane {
-			return "the segment list mixes MPLS and SRv6"
+			return reason.Reason{Code: reason.MixedPlanes}
 		}
 	}
-	return ""
+	return reason.Reason{}
 }
 
-// carriageFault says why this headend cannot send on a list.
-func (r *RIB) carriageFault(list *List) (reason string, unverified bool) {
-	if reason := shapeFault(list); reason != "" {
-		return reason, false
+// networkFault says why this headend cannot send on a list.
+func (r *RIB) networkFault(list *List) reason.Reason {
+	if fault := shapeFault(list); !fault.IsZero() {
+		return fault
 	}
 	if err := r.network.CheckList(list.Segments); err != nil {
-		return err.Error(), false
+		return reason.Reason{Code: reason.Unsupported, Detail: err.Error()}
 	}
 	for _, segment := range list.Verify {
 		if err := r.unreachable[segment]; err != nil {
-			return fmt.Sprintf("SID %s fails verification: %v", segment, err), true
+			return reason.Reason{Code: reason.Unverified, Subject: segment.String(), Detail: err.Error()}
 		}
 	}
 	if err := r.unreachable[list.Segments[0]]; err != nil {
-		return fmt.Sprintf("first SID %s does not resolve: %v", list.Segments[0], err), false
+		return reason.Reason{Code: reason.Unresolved, Subject: list.Segments[0].String(), Detail: err.Error()}
 	}
-	return "", false
+	return reason.Reason{}
 }
 
 // constituentFault says why a policy cannot serve a composite (RFC 9256 section 2.2).
-func (r *RIB) constituentFault(parent *entry, list *List) string {
+func (r *RIB) constituentFault(parent *entry, list *List) reason.Reason {
 	constituent := r.policies[Key{list.Color, parent.key.Endpoint}]
 	switch {
 	case list.Fault != "":
-		return list.Fault
+		return sourceFault(list.FaultCode, list.Fault)
 	case constituent == nil || len(constituent.paths) == 0:
-		return fmt.Sprintf("there is no policy of color %d to this endpoint", list.Color)
+		return aboutNumber(reason.ConstituentMissing, list.Color)
 	case constituent.hasComposite():
-		return fmt.Sprintf("the policy of color %d has a composite candidate path itself", list.Color)
+		return aboutNumber(reason.ConstituentComposite, list.Color)
 	case !constituent.forwards():
-		return fmt.Sprintf("the policy of color %d is down", list.Color)
+		return aboutNumber(reason.ConstituentDown, list.Color)
 	}
-	var failure string
-	for _, member := range constituent.forwarding.Members {
-		if failure = parent.failed[member.Key]; failure == "" {
-			break
-		}
-	}
-	return failure
+	return parent.failureOfAll(constituent.forwarding.Members)
 }
 
 // structureFault says why a path's lists cannot stand together.
-func structureFault(candidate *CandidatePath) string {
+func structureFault(candidate *CandidatePath) reason.Reason {
 	composite := candidate.IsComposite()
 	for i := range candidate.Lists {
 		list := &candidate.Lists[i]
 		switch {
 		case composite != (list.Color != 0) || composite && len(list.Segments) > 0:
-			return "it mixes constituent policies and segment lists"
+			return reason.Reason{Code: reason.MixedComposite}
 		case !composite:
+			continue
 		case list.Color == candidate.Policy.Color:
-			return fmt.Sprintf("constituent color %d is the policy's own", list.Color)
+			return aboutNumber(reason.ConstituentIsParent, list.Color)
 		case slices.ContainsFunc(candidate.Lists[:i], func(earlier List) bool { return earlier.Color == list.Color }):
-			return fmt.Sprintf("constituent color %d appears twice", list.Color)
+			return aboutNumber(reason.ConstituentRepeated, list.Color)
 		case list.HasClass && list.Class >= Classes:
-			return fmt.Sprintf("forwarding class %d is above %d", list.Class, Classes-1)
+			return reason.Reason{Code: reason.ClassOutOfRange, Subject: strconv.Itoa(int(list.Class)), Detail: strconv.Itoa(Classes - 1)}
 		}
 	}
-	return ""
+	return reason.Reason{}
 }
 
-// judgeList leaves a usable list on standby; selection makes it active.
-func (r *RIB) judgeList(e *entry, p *path, index int) ListState {
-	list, setting := &p.current.Lists[index], r.setting(p.current, p.current.Lists[index].ID)
+// listFault says why a list is down, and asks for a probe of one that could be up.
+func (r *RIB) listFault(e *entry, p *path, index int, setting ListSetting) reason.Reason {
+	list, key := &p.current.Lists[index], p.keys[index]
+	if list.Color != 0 {
+		return r.constituentFault(e, list)
+	}
+	if list.Role == Reverse {
+		return shapeFault(list)
+	}
+	if fault := r.networkFault(list); !fault.IsZero() {
+		return fault
+	}
+	if r.options.Probe && !setting.NoProbe {
+		e.probes = append(e.probes, probeFor(p, index, setting))
+		if dead := e.dead[key]; dead != "" {
+			return reason.Reason{Code: reason.ProbeFailed, Detail: dead}
+		}
+	}
+	return e.failed[key]
+}
+
+// validateList leaves a usable list on standby; selection makes it active.
+func (r *RIB) validateList(e *entry, p *path, index int) ListState {
+	list := &p.current.Lists[index]
+	setting := r.setting(p.current, list.ID)
 	state := ListState{Key: p.keys[index], Weight: list.Weight}
 	if list.Weight != 0 {
 		state.Weight = cmp.Or(setting.Weight, list.Weight)
 	}
-	switch {
-	case list.Color != 0:
-		state.Reason = r.constituentFault(e, list)
+	switch fault := r.listFault(e, p, index, setting); {
+	case !fault.IsZero():
+		state.set(ListDown, fault)
 	case list.Role == Reverse:
-		state.Reason = shapeFault(list)
-	default:
-		state.Reason, state.Unverified = r.carriageFault(list)
-		if state.Reason == "" && r.options.Probe && !setting.NoProbe {
-			e.probes = append(e.probes, probeFor(p, index, setting))
-			state.Reason = e.dead[state.Key]
-		}
-		if failure := e.failed[state.Key]; state.Reason == "" && failure != "" {
-			state.Reason, state.Uninstalled = failure, true
-		}
-	}
-	switch {
-	case state.Reason != "":
-		state.Status = ListDown
-	case list.Role == Reverse:
-		state.Status, state.Reason = ListStandby, "a reverse path is never installed"
+		state.set(ListStandby, reason.Reason{Code: reason.ReverseList})
 	case list.Weight == 0:
-		state.Status, state.Reason = ListDrained, "its weight is 0"
+		state.set(ListDrained, reason.Reason{Code: reason.ZeroWeight})
 	case setting.Drained:
-		state.Status, state.Reason = ListDrained, "drained by the operator"
+		state.set(ListDrained, reason.Reason{Code: reason.Drained})
 	case list.Role == Backup && r.options.PromoteBackups:
-		state.Status, state.Reason = ListStandby, "a backup, and no list that it protects is down"
+		state.set(ListStandby, reason.Reason{Code: reason.BackupIdle})
 	case list.Role == Backup:
-		state.Status, state.Reason = ListStandby, "a backup, kept in the RIB only"
+		state.set(ListStandby, reason.Reason{Code: reason.BackupNotPromoted})
 	default:
-		state.Status, state.Reason = ListStandby, "its candidate path is not active"
+		state.set(ListStandby, reason.Reason{Code: reason.PathInactive})
 	}
 	return state
 }
 
-// judgePath decides validity alone, and returns how the path would share load.
-func (r *RIB) judgePath(e *entry, p *path) []float64 {
+// validatePath decides validity alone, and returns how the path would share load.
+func (r *RIB) validatePath(e *entry, p *path) []float64 {
 	candidate := p.current
 	state := PathState{Path: candidate, Base: p.base, Lists: make([]ListState, len(candidate.Lists))}
 	for i := range candidate.Lists {
-		state.Lists[i] = r.judgeList(e, p, i)
+		state.Lists[i] = r.validateList(e, p, i)
 	}
 	state.Bindings, state.BindingFault = r.boundTo(candidate)
 	loads := r.listLoads(candidate, state.Lists)
 
-	state.Reason = cmp.Or(candidate.Fault, structureFault(candidate), p.failure,
-		bindingRequirementFault(candidate, state.BindingFault), r.loadFault(e, &state, loads))
-	state.Valid = state.Reason == ""
-	if state.Uninstalled = p.failure != ""; state.Uninstalled {
-		for i, load := range loads {
-			if load > 0 {
-				state.Lists[i].Status, state.Lists[i].Reason, state.Lists[i].Uninstalled = ListDown, p.failure, true
-			}
+	state.setCause(cmp.Or(sourceFault(candidate.FaultCode, candidate.Fault), structureFault(candidate), p.failure,
+		bindingRequirementFault(candidate, state.BindingFault), r.loadFault(e, &state, loads)))
+	state.Valid = state.Cause.IsZero()
+	state.Uninstalled = !p.failure.IsZero()
+	for i, load := range loads {
+		if state.Uninstalled && load > 0 {
+			state.Lists[i].set(ListDown, p.failure)
 		}
 	}
 	p.state = state
@@ -149,45 +164,43 @@ func (r *RIB) judgePath(e *entry, p *path) []float64 {
 }
 
 // bindingRequirementFault applies RFC 9256 section 6.2.3.
-func bindingRequirementFault(candidate *CandidatePath, bindingFault string) string {
+func bindingRequirementFault(candidate *CandidatePath, bindingFault string) reason.Reason {
 	switch {
 	case !candidate.SpecifiedBindingOnly:
-		return ""
+		return reason.Reason{}
 	case !slices.ContainsFunc(candidate.Bindings, func(b Binding) bool { return b.SID.IsValid() }):
-		return "it must specify a binding SID and does not"
+		return reason.Reason{Code: reason.BindingNotSpecified}
 	}
-	return bindingFault
+	return sourceFault(reason.BindingUnavailable, bindingFault)
 }
 
 // loadFault says why a path has no list to forward on, or too many.
-func (r *RIB) loadFault(e *entry, state *PathState, loads []float64) string {
+func (r *RIB) loadFault(e *entry, state *PathState, loads []float64) reason.Reason {
 	lists, members := state.Path.Lists, 0
 	for i, load := range loads {
-		switch {
-		case load == 0:
-		case lists[i].Color != 0:
-			members += len(r.policies[Key{lists[i].Color, e.key.Endpoint}].forwarding.Members)
-		default:
+		if load == 0 {
+			continue
+		}
+		if color := lists[i].Color; color != 0 {
+			members += len(r.policies[Key{color, e.key.Endpoint}].forwarding.Members)
+		} else {
 			members++
 		}
 	}
 	if limit := r.options.Limits.Members; members > limit {
-		return fmt.Sprintf("it would forward on %d segment lists, and the limit is %d", members, limit)
+		return reason.Reason{Code: reason.TooManyLists, Subject: strconv.Itoa(members), Detail: strconv.Itoa(limit)}
 	}
 	if members > 0 {
-		return ""
+		return reason.Reason{}
 	}
-	for i := range lists {
-		switch {
-		case lists[i].Role != Forward:
-		case state.Path.IsComposite():
-			return "no valid constituent: " + state.Lists[i].Reason
-		default:
-			return "no valid segment list: " + state.Lists[i].Reason
-		}
+	first := slices.IndexFunc(lists, func(list List) bool { return list.Role == Forward })
+	switch {
+	case first >= 0 && state.Path.IsComposite():
+		return reason.Because(reason.NoValidConstituent, state.Lists[first].Cause)
+	case first >= 0:
+		return reason.Because(reason.NoValidList, state.Lists[first].Cause)
+	case state.Path.Dynamic != nil:
+		return reason.Reason{Code: reason.NotComputed}
 	}
-	if state.Path.Dynamic != nil {
-		return "no PCE has computed it yet"
-	}
-	return "it has no forward segment list"
+	return reason.Reason{Code: reason.NoForwardList}
 }
