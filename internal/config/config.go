@@ -45,6 +45,9 @@ type Config struct {
 	// SweepAfter is the longest wait for sources before stale kernel objects go.
 	SweepAfter time.Duration
 	RIB        policy.Options
+	// GivenLimits are those that the file sets, and 0 for the others. The limits
+	// in RIB and Dataplane fit the file alone; see [Config.LimitsFor].
+	GivenLimits policy.Limits
 	// Dataplane lacks its HashSeed, which is the stored one unless HashSeed is set.
 	Dataplane dataplane.Config
 	HashSeed  *uint32
