@@ -217,7 +217,7 @@ func TestAFailedReloadChangesNothing(t *testing.T) {
 	taken, err := net.Listen("tcp", r.config.Listen().String())
 	r.must(err)
 	defer taken.Close()
-	wantEqual(t, fmt.Sprintf("listen for BGP neighbors: listen tcp4 %s: bind: address already in use", taken.Addr()), fmt.Sprint(r.reconfigure()))
+	wantEqual(t, fmt.Sprintf("bgp.listen_address and listen_port: cannot listen on %s: address already in use", taken.Addr()), fmt.Sprint(r.reconfigure()))
 
 	r.config = good
 	n.send(named("one", 1, 1))

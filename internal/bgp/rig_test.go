@@ -19,6 +19,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"github.com/sirupsen/logrus"
 
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -110,7 +111,7 @@ func (r *rig) start() *rig {
 	speaker, err := New(r.config, Headend{RIB: rib, Post: post, Store: r.store, Log: r.log})
 	r.must(err)
 	rib.Evaluate()
-	r.must(speaker.Start())
+	r.must(txn.Apply(speaker.Prepare(r.config)))
 	ctx, cancel := context.WithCancel(context.Background())
 	stopped := make(chan struct{})
 	go func() {
@@ -147,7 +148,7 @@ func onLoop[T any](r *rig, read func() T) T {
 }
 
 func (r *rig) reconfigure() error {
-	return onLoop(r, func() error { return r.speaker.Reconfigure(r.config) })
+	return onLoop(r, func() error { return txn.Apply(r.speaker.Prepare(r.config)) })
 }
 
 func (r *rig) status(neighbor int) NeighborStatus { return onLoop(r, r.speaker.Status)[neighbor-1] }

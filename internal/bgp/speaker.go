@@ -7,7 +7,6 @@ package bgp
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -16,10 +15,10 @@ import (
 	"time"
 
 	"github.com/sirupsen/logrus"
-	"golang.org/x/time/rate"
 
 	"github.com/pccd/pccd/internal/bgp/peering"
 	"github.com/pccd/pccd/internal/bgp/wire"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -72,6 +71,7 @@ func New(config Config, headend Headend) (*Speaker, error) {
 		config:       config.withDefaults(),
 		sids:         newSIDTable(config.SIDs),
 		neighbors:    map[netip.Addr]*neighbor{},
+		listener:     peering.NewListener(headend.Log),
 		destinations: map[routeKey]*destination{},
 		waiting:      map[*destination]struct{}{},
 	}
@@ -86,39 +86,58 @@ func New(config Config, headend Headend) (*Speaker, error) {
 	return s, nil
 }
 
-// Start listens and connects.
-func (s *Speaker) Start() error { return s.Reconfigure(s.config) }
-
-// Reconfigure applies the difference, or changes nothing and says why. A
-// neighbour whose settings changed gets a new session, and its routes stay
-// meanwhile as if pccd had restarted.
-func (s *Speaker) Reconfigure(config Config) error {
+// Prepare checks settings and reserves their port. The first commit starts the
+// speaker, and a later one applies the difference. A neighbor whose settings
+// changed gets a new session, and its routes stay meanwhile as if pccd had restarted.
+func (s *Speaker) Prepare(config Config) (txn.Change, error) {
 	config = config.withDefaults()
 	receivers, peers := map[netip.Addr]*receiver{}, peering.Peers{}
 	for _, settings := range config.Neighbors {
-		terms := terms{asn: config.ASN, routerID: config.RouterID, neighbor: settings}
-		n := s.neighbors[settings.Address]
-		if n == nil {
-			n = newNeighbor(s, settings)
+		r := s.receiverFor(config, settings)
+		if err := r.peer.CheckMD5Key(); err != nil {
+			return txn.Change{}, fmt.Errorf("bgp.neighbors: md5_key_file: %w", err)
 		}
-		r := n.receiver
-		if r == nil || r.terms != terms {
-			r = newReceiver(n, terms, config.RestartTime)
-		}
-		receivers[settings.Address], peers[settings.Address] = r, r.peer
+		receivers[settings.Address] = r
+		peers[settings.Address] = r.peer
 	}
-	if err := s.listen(config.Listen(), peers); err != nil {
-		return fmt.Errorf("listen for BGP neighbors: %w", err)
+	listener, err := s.listener.Prepare(config.Listen(), peers)
+	if err != nil {
+		return txn.Change{}, err
 	}
+	commit := func() {
+		listener.Commit()
+		s.commit(config, receivers)
+	}
+	return txn.Change{Commit: commit, Abort: listener.Abort}, nil
+}
 
-	s.config, s.started = config, true
+// receiverFor returns the neighbor's receiver if its settings are unchanged, or else an idle one.
+func (s *Speaker) receiverFor(config Config, settings Neighbor) *receiver {
+	terms := terms{asn: config.ASN, routerID: config.RouterID, neighbor: settings}
+	n := s.neighbors[settings.Address]
+	if n == nil {
+		n = newNeighbor(s, settings)
+	}
+	if n.receiver != nil && n.receiver.terms == terms {
+		return n.receiver
+	}
+	return newReceiver(n, terms, config.RestartTime)
+}
+
+func (s *Speaker) commit(config Config, receivers map[netip.Addr]*receiver) {
+	if !s.started {
+		s.started = true
+		s.running.Go(s.listener.Run)
+	}
+	s.config = config
 	for address, n := range s.neighbors {
 		if receivers[address] == nil {
 			n.remove()
 		}
 	}
 	for address, r := range receivers {
-		if s.neighbors[address] = r.neighbor; r.neighbor.receiver != r {
+		s.neighbors[address] = r.neighbor
+		if r.neighbor.receiver != r {
 			r.neighbor.start(r)
 		}
 	}
@@ -126,41 +145,10 @@ func (s *Speaker) Reconfigure(config Config) error {
 		s.sids = sids
 		s.resolveAgain()
 	}
-	return nil
 }
 
-// listen moves the listener if it must. The old one goes first, since the new
-// one may need its port.
-func (s *Speaker) listen(address netip.AddrPort, peers peering.Peers) error {
-	old := s.listener
-	if old != nil && old.Address() == address {
-		return old.SetPeers(peers)
-	}
-	if old != nil {
-		old.Close()
-		s.listener = nil
-	}
-	if address.Port() == 0 {
-		return nil
-	}
-	listener, err := peering.Listen(address, peers)
-	if err != nil {
-		if old != nil {
-			return errors.Join(err, s.listen(old.Address(), old.Peers()))
-		}
-		return err
-	}
-	s.listener = listener
-	strangers := rate.Sometimes{Interval: 10 * time.Second}
-	s.running.Go(func() {
-		listener.Run(func(remote netip.Addr, reason string) {
-			strangers.Do(func() {
-				s.headend.Log.WithFields(logrus.Fields{"event": "bgp.error", "address": remote, "reason": reason}).Warn("BGP connection refused")
-			})
-		})
-	})
-	return nil
-}
+// Problem says why the speaker is not listening yet, or is empty. It is safe for concurrent use.
+func (s *Speaker) Problem() string { return s.listener.Problem() }
 
 // Converged reports whether every neighbour has sent all its routes, or has
 // had its time to.
@@ -182,9 +170,7 @@ func (s *Speaker) SetTrace(on bool) { s.trace.Store(on) }
 // and the store as they are.
 func (s *Speaker) Close() {
 	s.cancel()
-	if s.listener != nil {
-		s.listener.Close()
-	}
+	s.listener.Close()
 	for _, n := range s.neighbors {
 		if n.receiver != nil {
 			n.receiver.peer.Stop(wire.AdministrativeShutdown)

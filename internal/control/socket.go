@@ -1,40 +1,63 @@
 package control
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"net"
-	"os"
-	"os/user"
-	"path/filepath"
-	"strconv"
 	"strings"
+	"sync"
 
-	"golang.org/x/sys/unix"
+	"github.com/pccd/pccd/internal/listen"
+	"github.com/pccd/pccd/internal/txn"
 )
 
 // maxSocketPath is the room in sockaddr_un, less the final zero.
 const maxSocketPath = 107
 
 // Socket is a Unix socket that only this user and one group can connect to.
+// It is a [net.Listener] whose Accept follows the committed path, and is safe
+// for concurrent use.
 type Socket struct {
-	path string
-	// lock keeps a second daemon from taking the file for a stale one.
-	lock *os.File
-	file *os.File
+	listeners listen.Switch
+
+	mu      sync.Mutex // guards what follows
+	current claim
+	closed  bool
 }
 
-// Claim creates the socket, which refuses connections until [Socket.Listen].
-// An empty group is the process's own. It replaces a socket that a dead
-// process left, and nothing else.
-func Claim(path, group string) (*Socket, error) {
-	s := &Socket{path: fileName(path)}
-	if err := s.claim(group); err != nil {
-		s.Close()
-		return nil, fmt.Errorf("control socket %s: %w", path, err)
+// claim is a path with the files that hold it.
+type claim struct {
+	path, group string
+	gid         int
+	lock        *lockFile
+	file        *socketFile
+}
+
+// NewSocket returns a socket that has no file yet.
+func NewSocket() *Socket { return &Socket{} }
+
+// Prepare creates the socket's file, which refuses connections until the
+// commit. An empty group is the process's own. It replaces a socket that a dead
+// process left, and nothing else. Connections that are open outlast a move.
+func (s *Socket) Prepare(path, group string) (txn.Change, error) {
+	s.mu.Lock()
+	current := s.current
+	s.mu.Unlock()
+
+	var files txn.Transaction
+	defer files.Abort()
+	next := claim{path: fileName(path), group: group, gid: current.gid}
+	// A directory service that is down must not stop a reload that leaves the group alone.
+	if current.file == nil || group != current.group {
+		var err error
+		if next.gid, err = usableGroup(group); err != nil {
+			return txn.Change{}, fmt.Errorf("control_group: %w", err)
+		}
 	}
-	return s, nil
+	if err := next.prepareFiles(current, &files); err != nil {
+		return txn.Change{}, fmt.Errorf("control_socket %s: %w", path, err)
+	}
+	change := files.Change()
+	return txn.Change{Commit: func() { s.commit(next, change) }, Abort: change.Abort}, nil
 }
 
 // fileName keeps a leading @ from meaning an abstract socket, which anyone can open.
@@ -45,96 +68,70 @@ func fileName(path string) string {
 	return path
 }
 
-func (s *Socket) claim(group string) error {
-	if len(s.path) > maxSocketPath {
-		return fmt.Errorf("the path has %d bytes, and Linux allows %d", len(s.path), maxSocketPath)
+// prepareFiles keeps those of current's files that the path leads to, however it is spelled.
+func (c *claim) prepareFiles(current claim, files *txn.Transaction) (err error) {
+	if len(c.path) > maxSocketPath {
+		return fmt.Errorf("the path has %d bytes, and Linux allows %d", len(c.path), maxSocketPath)
 	}
-	gid, err := lookUpGroup(group)
-	if err != nil {
+	if err := files.Add(makeParents(c.path)); err != nil {
 		return err
 	}
-	if err := os.MkdirAll(filepath.Dir(s.path), 0o755); err != nil {
-		return err
+	c.lock = current.lock
+	if !c.lock.isFor(c.path) {
+		if c.lock, err = lock(c.path, files); err != nil {
+			return err
+		}
 	}
-	if s.lock, err = os.OpenFile(s.path+".lock", os.O_CREATE|unix.O_NOFOLLOW, 0o600); err != nil {
-		return err
-	}
-	switch err := unix.Flock(int(s.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); {
-	case errors.Is(err, unix.EWOULDBLOCK):
-		return errors.New("another pccd is using it")
-	case err != nil:
-		return fmt.Errorf("locking %s: %w", s.lock.Name(), err)
-	}
-	if err := removeStale(s.path); err != nil {
-		return err
-	}
-	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	if err := unix.Bind(fd, &unix.SockaddrUnix{Name: s.path}); err != nil {
-		unix.Close(fd)
-		return err
-	}
-	// Nobody can connect yet, so the mode that the umask gave does no harm.
-	s.file = os.NewFile(uintptr(fd), s.path)
-	if err := os.Lchown(s.path, -1, gid); err != nil {
-		return fmt.Errorf("giving it to group %d, of which pccd must be a member: %w", gid, err)
-	}
-	return os.Chmod(s.path, 0o660)
-}
-
-// Listen starts to take connections.
-func (s *Socket) Listen() (net.Listener, error) {
-	if err := unix.Listen(int(s.file.Fd()), unix.SOMAXCONN); err != nil {
-		return nil, fmt.Errorf("control socket %s: %w", s.path, err)
-	}
-	return net.FileListener(s.file)
-}
-
-// Close removes the socket's file. The lock's file stays, as removing it
-// would let two daemons lock one each.
-func (s *Socket) Close() {
-	if s.file != nil {
-		os.Remove(s.path)
-		s.file.Close()
-	}
-	if s.lock != nil {
-		s.lock.Close()
-	}
-}
-
-func removeStale(path string) error {
-	info, err := os.Lstat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
+	c.file = current.file
+	if c.file.isAt(c.path) {
 		return nil
-	case err != nil:
+	}
+	if err := files.Add(removeStale(c.path)); err != nil {
 		return err
-	case info.Mode().Type() != fs.ModeSocket:
-		return errors.New("a file that is not a socket is in the way")
 	}
-	conn, err := net.Dial("unix", path)
-	if err == nil {
-		conn.Close()
-		return errors.New("another process is listening on it")
-	}
-	if !errors.Is(err, unix.ECONNREFUSED) {
-		return fmt.Errorf("cannot tell whether it is in use: %w", err)
-	}
-	return os.Remove(path)
+	c.file, err = bindSocket(c.path, c.gid, files)
+	return err
 }
 
-func lookUpGroup(name string) (int, error) {
-	if name == "" {
-		return os.Getegid(), nil
+func (s *Socket) commit(next claim, files txn.Change) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		files.Abort()
+		return
 	}
-	if gid, err := strconv.ParseUint(name, 10, 31); err == nil {
-		return int(gid), nil
+	files.Commit()
+	previous := s.current
+	s.current = next
+	if next.file == previous.file {
+		_ = giveToGroup(next.path, next.gid) // Prepare has tried the group.
+	} else {
+		previous.file.remove(previous.path)
+		s.listeners.Set(next.file.listener)
 	}
-	group, err := user.LookupGroup(name)
-	if err != nil {
-		return 0, err
+	if next.lock != previous.lock {
+		previous.lock.remove(previous.path)
 	}
-	return strconv.Atoi(group.Gid)
+}
+
+// Accept waits for a connection, also before the first commit.
+func (s *Socket) Accept() (net.Conn, error) { return s.listeners.Accept() }
+
+// Addr is the committed path.
+func (s *Socket) Addr() net.Addr {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return &net.UnixAddr{Name: s.current.path, Net: "unix"}
+}
+
+// Close removes the socket's files.
+func (s *Socket) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.current.file.remove(s.current.path)
+	s.listeners.Close()
+	s.current.lock.remove(s.current.path)
+	s.current = claim{}
+	s.closed = true
+	return nil
 }

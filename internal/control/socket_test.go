@@ -9,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/pccd/pccd/internal/txn"
 )
 
 // socketPath is short, as the test's own directory may not be.
@@ -22,19 +24,23 @@ func socketPath(t *testing.T) string {
 	return filepath.Join(dir, "s")
 }
 
-func listening(t *testing.T, path string) net.Listener {
+// prepared returns a socket that has its file and refuses connections.
+func prepared(t *testing.T, path string) (*Socket, txn.Change) {
 	t.Helper()
-	socket, err := Claim(path, "")
+	socket := NewSocket()
+	t.Cleanup(func() { socket.Close() })
+	change, err := socket.Prepare(path, "")
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(socket.Close)
-	listener, err := socket.Listen()
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { listener.Close() })
-	return listener
+	return socket, change
+}
+
+func listening(t *testing.T, path string) *Socket {
+	t.Helper()
+	socket, change := prepared(t, path)
+	change.Commit()
+	return socket
 }
 
 func connect(path string) error {
@@ -49,17 +55,15 @@ func TestModeIsSetBeforeAnyoneCanConnect(t *testing.T) {
 	for _, umask := range []int{0, 0o077} {
 		path := socketPath(t)
 		before := syscall.Umask(umask)
-		socket, err := Claim(path, "")
+		socket, change := prepared(t, path)
 		syscall.Umask(before)
-		if err != nil {
-			t.Fatal(err)
-		}
 		if info, err := os.Stat(path); err != nil || info.Mode() != fs.ModeSocket|0o660 {
 			t.Errorf("umask %o: %v, %v", umask, info.Mode(), err)
 		}
 		if err := connect(path); !errors.Is(err, syscall.ECONNREFUSED) {
-			t.Errorf("connecting before Listen: %v", err)
+			t.Errorf("connecting before the commit: %v", err)
 		}
+		change.Commit()
 		socket.Close()
 		if _, err := os.Stat(path); err == nil {
 			t.Error("the socket outlasts Close")
@@ -70,11 +74,8 @@ func TestModeIsSetBeforeAnyoneCanConnect(t *testing.T) {
 func TestWhatIsInUseIsLeftAlone(t *testing.T) {
 	for want, occupy := range map[string]func(path string){
 		"another pccd": func(path string) {
-			starting, err := Claim(path, "")
-			if err != nil {
-				t.Fatal(err)
-			}
-			t.Cleanup(starting.Close)
+			_, starting := prepared(t, path)
+			t.Cleanup(starting.Abort)
 		},
 		"another process": func(path string) {
 			listening(t, path)
@@ -89,7 +90,7 @@ func TestWhatIsInUseIsLeftAlone(t *testing.T) {
 		path := socketPath(t)
 		occupy(path)
 		before, _ := os.Stat(path)
-		_, err := Claim(path, "")
+		_, err := NewSocket().Prepare(path, "")
 		if after, _ := os.Stat(path); err == nil || !strings.Contains(err.Error(), want) || !os.SameFile(before, after) {
 			t.Errorf("%s: error %v, file %v", want, err, after)
 		}
@@ -120,10 +121,10 @@ func TestSocketIsNeverAbstract(t *testing.T) {
 
 func TestBadSocketSettings(t *testing.T) {
 	path := socketPath(t)
-	if _, err := Claim(path+strings.Repeat("x", 108), ""); err == nil || !strings.Contains(err.Error(), "Linux allows 107") {
+	if _, err := NewSocket().Prepare(path+strings.Repeat("x", 108), ""); err == nil || !strings.Contains(err.Error(), "Linux allows 107") {
 		t.Errorf("a long path: %v", err)
 	}
-	if _, err := Claim(path, "no-such-group"); err == nil || !strings.Contains(err.Error(), "unknown group no-such-group") {
+	if _, err := NewSocket().Prepare(path, "no-such-group"); err == nil || !strings.Contains(err.Error(), "unknown group no-such-group") {
 		t.Errorf("an unknown group: %v", err)
 	}
 }

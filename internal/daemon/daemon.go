@@ -24,6 +24,7 @@ import (
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/metrics"
 	"github.com/pccd/pccd/internal/status"
+	"github.com/pccd/pccd/internal/txn"
 )
 
 type daemon struct {
@@ -34,7 +35,7 @@ type daemon struct {
 	// changing lets one change of settings run at a time, and guards the rest.
 	changing sync.Mutex
 	config   *config.Config
-	metrics  *metrics.Server // nil when off
+	metrics  *metrics.Server
 }
 
 // Run is "pccd run": it serves until ctx ends, and logs to logTo. Whatever can
@@ -58,27 +59,33 @@ func Run(ctx context.Context, configFile, version string, logTo io.Writer) error
 	if err := d.log.Configure(logging.Settings(settings.Log)); err != nil {
 		return err
 	}
-	socket, err := control.Claim(settings.ControlSocket, settings.ControlGroup)
-	if err != nil {
-		return err
-	}
+	socket := control.NewSocket()
 	defer socket.Close()
-	if d.metrics, err = listenForMetrics(settings.Metrics); err != nil {
+	var opening txn.Transaction
+	defer opening.Abort()
+	if err := opening.Add(socket.Prepare(settings.ControlSocket, settings.ControlGroup)); err != nil {
 		return err
 	}
-	defer d.closeMetrics()
+	ready := make(chan struct{})
+	d.metrics = metrics.New(metrics.Source{Reader: status.Reader{Engine: d}, Ready: ready, Process: d.Process, Log: d.log})
+	defer d.metrics.Close()
+	if err := txn.Apply(d.metrics.Prepare(settings.Metrics)); err != nil {
+		return err
+	}
 	d.process.Store(&control.Process{
-		Version: version, PID: os.Getpid(), Started: started, ConfigFile: configFile, Loaded: started, Metrics: d.metricsAddress(),
+		Version: version, PID: os.Getpid(), Started: started, ConfigFile: configFile, Loaded: started, Metrics: d.metrics.Address(),
 	})
 	d.log.WithFields(logrus.Fields{"version": version, "config": configFile}).Info("starting")
 	if d.Engine, err = engine.New(settings, d.log.Logger); err != nil {
 		return err
 	}
-	d.startMetrics()
-	return d.serve(ctx, socket, hangups)
+	return d.serve(ctx, socket, hangups, func() {
+		close(ready)
+		opening.Commit()
+	})
 }
 
-func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-chan os.Signal) error {
+func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-chan os.Signal, open func()) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return d.Run(ctx) })
 	group.Go(func() error {
@@ -88,13 +95,10 @@ func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-ch
 			return nil
 		case <-d.Ready():
 		}
-		listener, err := socket.Listen()
-		if err != nil {
-			return err
-		}
+		open()
 		server := control.Server{Daemon: d, Reader: status.Reader{Engine: d.Engine}, Log: d.log}
-		group.Go(func() error { return server.Serve(ctx, listener) })
-		d.log.WithField("socket", listener.Addr()).Info("ready")
+		group.Go(func() error { return server.Serve(ctx, socket) })
+		d.log.WithField("socket", socket.Addr()).Info("ready")
 		d.notify(systemd.SdNotifyReady)
 		// An idle daemon would hold on to the garbage of its start for minutes.
 		debug.FreeOSMemory()
@@ -121,33 +125,5 @@ func (d *daemon) Process() control.Process { return *d.process.Load() }
 func (d *daemon) notify(state string) {
 	if _, err := systemd.SdNotify(false, state); err != nil {
 		d.log.WithError(err).Warn("cannot notify the service manager")
-	}
-}
-
-func listenForMetrics(settings config.Metrics) (*metrics.Server, error) {
-	if settings.Listen == "" {
-		return nil, nil
-	}
-	return metrics.Listen(settings)
-}
-
-func (d *daemon) startMetrics() {
-	if d.metrics != nil {
-		d.metrics.Start(metrics.Source{Reader: status.Reader{Engine: d.Engine}, Ready: d.Ready(), Process: d.Process, Log: d.log})
-	}
-}
-
-func (d *daemon) metricsAddress() string {
-	if d.metrics == nil {
-		return ""
-	}
-	return d.metrics.Address()
-}
-
-func (d *daemon) closeMetrics() {
-	d.changing.Lock()
-	defer d.changing.Unlock()
-	if d.metrics != nil {
-		d.metrics.Close()
 	}
 }

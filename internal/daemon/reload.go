@@ -12,6 +12,7 @@ import (
 	"github.com/pccd/pccd/internal/control"
 	"github.com/pccd/pccd/internal/engine"
 	"github.com/pccd/pccd/internal/logging"
+	"github.com/pccd/pccd/internal/txn"
 )
 
 // Reload applies what changed in the file, or nothing.
@@ -28,7 +29,7 @@ func (d *daemon) Reload(ctx context.Context) error {
 		process.ReloadError = err.Error()
 		d.log.WithFields(logrus.Fields{"event": "config.refused", "reason": err}).Warn("reload refused; nothing changed")
 	} else {
-		process.Loaded, process.ReloadError, process.Metrics = time.Now(), "", d.metricsAddress()
+		process.Loaded, process.ReloadError, process.Metrics = time.Now(), "", d.metrics.Address()
 		d.log.WithField("event", "config.reloaded").Info("configuration reloaded")
 	}
 	d.process.Store(&process)
@@ -43,28 +44,15 @@ func (d *daemon) apply(ctx context.Context, file string) error {
 	if next.ControlSocket != d.config.ControlSocket || next.ControlGroup != d.config.ControlGroup {
 		return errors.New("changing control_socket or control_group needs a restart")
 	}
-	server := d.metrics
-	if next.Metrics.Listen != d.config.Metrics.Listen {
-		if server, err = listenForMetrics(next.Metrics); err != nil {
-			return err
-		}
-	}
-	if err := d.Engine.Reload(ctx, next); err != nil {
-		if server != d.metrics && server != nil {
-			server.Close()
-		}
+	var change txn.Transaction
+	defer change.Abort()
+	if err := change.Add(d.metrics.Prepare(next.Metrics)); err != nil {
 		return err
 	}
-
-	if previous := d.metrics; server != previous {
-		d.metrics = server
-		d.startMetrics()
-		if previous != nil {
-			previous.Close()
-		}
-	} else if server != nil {
-		server.Configure(next.Metrics)
+	if err := d.Engine.Reload(ctx, next); err != nil {
+		return err
 	}
+	change.Commit()
 	before := d.config.Log
 	d.config = next
 	// What "pccd log" set stays, unless the file changed the same setting.

@@ -17,6 +17,7 @@ import (
 	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/liveness"
 	"github.com/pccd/pccd/internal/store"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
@@ -125,7 +126,7 @@ func (e *Engine) open(openDataplane dataplaneOpener) (err error) {
 // Run forwards and serves until ctx ends, and closes everything.
 func (e *Engine) Run(ctx context.Context) error {
 	// Listening first makes a taken port fail the start before the kernel changes.
-	if err := e.bgp.Start(); err != nil {
+	if err := txn.Apply(e.bgp.Prepare(e.config.BGP)); err != nil {
 		return errors.Join(err, e.close(false))
 	}
 	if !e.takeOver(ctx) {

@@ -9,6 +9,7 @@ import (
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/liveness"
+	"github.com/pccd/pccd/internal/txn"
 )
 
 // Reload applies what differs from the running configuration, or changes
@@ -59,7 +60,7 @@ func (e *Engine) reconfigureParts(previous, next *config.Config) error {
 	parts := []func(*config.Config) error{
 		e.setLiveness,
 		func(c *config.Config) error { return e.dataplane.Reconfigure(e.dataplaneConfig(c)) },
-		func(c *config.Config) error { return e.bgp.Reconfigure(c.BGP) },
+		func(c *config.Config) error { return txn.Apply(e.bgp.Prepare(c.BGP)) },
 		func(c *config.Config) error { return e.pcc.Reconfigure(e.pccConfig(c)) },
 	}
 	for i, reconfigure := range parts {

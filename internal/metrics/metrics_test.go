@@ -15,6 +15,7 @@ import (
 	"github.com/pccd/pccd/internal/engine"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/status"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -80,12 +81,11 @@ func TestHealthAndReadiness(t *testing.T) {
 		{started, loop{storeFault: errors.New("disk full")}, map[string]string{"/healthz": "200 ok", "/readyz": "503 the store cannot be written: disk full"}},
 		{started, loop{fault: context.DeadlineExceeded}, map[string]string{"/healthz": "503 the event loop does not answer", "/readyz": "503", "/metrics": "503"}},
 	} {
-		server, err := Listen(config.Metrics{Listen: "127.0.0.1:0"})
-		if err != nil {
+		log := logging.New(io.Discard)
+		server := New(Source{Reader: status.Reader{Engine: test.loop}, Ready: test.ready, Log: log})
+		if err := txn.Apply(server.Prepare(config.Metrics{Listen: "127.0.0.1:0"})); err != nil {
 			t.Fatal(err)
 		}
-		log := logging.New(io.Discard)
-		server.Start(Source{Reader: status.Reader{Engine: test.loop}, Ready: test.ready, Log: log})
 		for path, want := range test.want {
 			response, err := http.Get("http://" + server.Address() + path)
 			if err != nil {

@@ -3,6 +3,7 @@
 package metrics
 
 import (
+	"cmp"
 	"compress/gzip"
 	"context"
 	"errors"
@@ -10,7 +11,9 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,9 +21,11 @@ import (
 
 	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/control"
+	"github.com/pccd/pccd/internal/listen"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/safetext"
 	"github.com/pccd/pccd/internal/status"
+	"github.com/pccd/pccd/internal/txn"
 )
 
 // The port has no authentication, so what its clients may cost is bounded.
@@ -41,46 +46,102 @@ type Source struct {
 	Log     *logging.Log
 }
 
-// Server is one listening endpoint.
+// Server is the endpoint. It is safe for concurrent use.
 type Server struct {
-	listener net.Listener
+	listener *listen.Listener
 	http     http.Server
 	settings atomic.Pointer[config.Metrics]
+	// connections has the open ones as its keys.
+	connections sync.Map
 }
 
-// Listen opens the port, so that a fault shows before anything else changes.
-func Listen(settings config.Metrics) (*Server, error) {
-	listener, err := net.Listen("tcp", settings.Listen)
-	if err != nil {
-		return nil, fmt.Errorf("metrics.listen: %w", err)
-	}
-	s := &Server{listener: listener}
-	s.Configure(settings)
-	return s, nil
-}
-
-// Configure chooses the series. It does not move the port.
-func (s *Server) Configure(settings config.Metrics) { s.settings.Store(&settings) }
-
-// Address is where the server listens.
-func (s *Server) Address() string { return s.listener.Addr().String() }
-
-// Start answers requests until [Server.Close].
-func (s *Server) Start(source Source) {
+// New returns a server without a socket.
+func New(source Source) *Server {
+	s := &Server{listener: listen.New("metrics.listen", source.Log)}
 	mux := http.NewServeMux()
 	mux.Handle("GET /healthz", probe(source.healthy))
 	mux.Handle("GET /readyz", probe(source.ready))
 	mux.Handle("GET /metrics", s.scrape(source))
-	s.http.Handler, s.http.ErrorLog, s.http.MaxHeaderBytes = mux, source.Log.Standard(), 16<<10
-	s.http.ReadTimeout, s.http.WriteTimeout = requestWait, scrapeWait
+	s.http = http.Server{
+		Handler: mux, ErrorLog: source.Log.Standard(), ConnState: s.track,
+		MaxHeaderBytes: 16 << 10, ReadTimeout: requestWait, WriteTimeout: scrapeWait,
+	}
 	go func() {
 		if err := s.http.Serve(netutil.LimitListener(s.listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
 			source.Log.WithError(err).Error("metrics are no longer served")
 		}
 	}()
+	return s
 }
 
-// Close frees the port, whether or not the server was started.
+// Prepare reserves the port. An empty Listen turns the endpoint off.
+func (s *Server) Prepare(settings config.Metrics) (txn.Change, error) {
+	address, err := parseListen(settings.Listen)
+	if err != nil {
+		return txn.Change{}, fmt.Errorf("metrics.listen: %w", err)
+	}
+	listener, err := s.listener.Prepare(listen.Settings{Address: address})
+	if err != nil {
+		return txn.Change{}, err
+	}
+	commit := func() {
+		s.settings.Store(&settings)
+		listener.Commit()
+		for conn := range s.connections.Range {
+			s.closeIfMoved(conn.(net.Conn))
+		}
+	}
+	return txn.Change{Commit: commit, Abort: listener.Abort}, nil
+}
+
+// parseListen reads host:port as [net.Listen] does, where 0.0.0.0 takes IPv6 too.
+func parseListen(text string) (netip.AddrPort, error) {
+	if text == "" {
+		return netip.AddrPort{}, nil
+	}
+	host, port, err := net.SplitHostPort(text)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	if strings.EqualFold(host, "localhost") {
+		host = "127.0.0.1"
+	}
+	address, err := netip.ParseAddrPort(net.JoinHostPort(cmp.Or(host, "::"), port))
+	if address.Addr().Unmap().IsUnspecified() {
+		address = netip.AddrPortFrom(netip.IPv6Unspecified(), address.Port())
+	}
+	return address, err
+}
+
+func (s *Server) track(conn net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		s.connections.Store(conn, nil)
+		s.closeIfMoved(conn)
+	case http.StateClosed:
+		s.connections.Delete(conn)
+	}
+}
+
+// closeIfMoved keeps a scraper that holds its connection open from using an address that was given up.
+func (s *Server) closeIfMoved(conn net.Conn) {
+	if !s.listener.Serves(conn) {
+		conn.Close()
+	}
+}
+
+// Address is where the server listens or waits to, and is empty while it is off.
+func (s *Server) Address() string {
+	if address := s.listener.Address(); address.IsValid() {
+		return address.String()
+	}
+	return ""
+}
+
+// Problem says why the server is not listening yet, or is empty.
+func (s *Server) Problem() string { return s.listener.Problem() }
+
+// Close frees the port and ends the connections.
 func (s *Server) Close() {
 	s.http.Close()
 	s.listener.Close()

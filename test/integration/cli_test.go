@@ -198,7 +198,7 @@ func TestCLIReload(t *testing.T) {
 	for section, reason := range map[string]string{
 		"polices: []":                        "polices",
 		"control_socket: " + d.Socket + "2":  "needs a restart",
-		"metrics: {listen: '192.0.2.77:80'}": "metrics.listen",
+		"metrics: {listen: '[fe80::77]:80'}": "metrics.listen",
 	} {
 		d.WriteConfig(cliPolicy(5, 1) + section)
 		wantFailure(t, failureOf(d.TryCommand("reload")), 1, "nothing changed", reason)

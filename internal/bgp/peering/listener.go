@@ -1,121 +1,120 @@
 package peering
 
 import (
-	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
-	"github.com/jwhited/corebgp"
+	"github.com/sirupsen/logrus"
+	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
+
+	"github.com/pccd/pccd/internal/listen"
+	"github.com/pccd/pccd/internal/txn"
 )
 
-// acceptPause keeps a lack of file descriptors from becoming a busy loop.
-const acceptPause = 100 * time.Millisecond
+const (
+	// acceptPause keeps a lack of file descriptors from becoming a busy loop.
+	acceptPause = 100 * time.Millisecond
+	// refusalLogInterval is the least time between two log lines about refused connections.
+	refusalLogInterval = 10 * time.Second
+	listenKeys         = "bgp.listen_address and listen_port"
+)
 
-// Peers are the neighbours that may connect, by address.
+// Peers are the neighbors that may connect, by address. A link-local one has a zone.
 type Peers map[netip.Addr]*Peer
 
 // Listener hands incoming connections to their peers.
 type Listener struct {
-	address netip.AddrPort
-	socket  net.Listener
-	raw     syscall.RawConn
-	peers   atomic.Pointer[Peers]
+	socket *listen.Listener
+	log    logrus.FieldLogger
+	peers  atomic.Pointer[Peers]
 }
 
-// Listen opens the socket, with the peers' TCP-MD5 keys in place from the
-// start. An address that is the zero Addr stands for all.
-func Listen(address netip.AddrPort, peers Peers) (*Listener, error) {
-	l := &Listener{address: address}
-	l.peers.Store(&peers)
-	config := net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) error {
-		return l.changeKeys(socket, nil, peers)
-	}}
-	config.SetMultipathTCP(false) // such a socket takes no TCP-MD5 key
-	network, local := "tcp", fmt.Sprintf(":%d", address.Port())
-	if address.Addr().IsValid() {
-		local = address.String()
-	}
-	if address.Addr().Is4() {
-		network = "tcp4"
-	}
-	var err error
-	if l.socket, err = config.Listen(context.Background(), network, local); err != nil {
-		return nil, err
-	}
-	if l.raw, err = l.socket.(syscall.Conn).SyscallConn(); err != nil {
-		l.socket.Close()
-		return nil, err
-	}
-	return l, nil
+// NewListener returns a listener without a socket.
+func NewListener(log logrus.FieldLogger) *Listener {
+	l := &Listener{socket: listen.New(listenKeys, log), log: log}
+	l.peers.Store(&Peers{})
+	return l
 }
 
-// Address is the one given to [Listen].
-func (l *Listener) Address() netip.AddrPort { return l.address }
-
-// Peers are those that may connect now.
-func (l *Listener) Peers() Peers { return *l.peers.Load() }
-
-// SetPeers replaces the peers, or changes nothing and says why.
-func (l *Listener) SetPeers(peers Peers) error {
-	old := l.Peers()
-	if err := l.changeKeys(l.raw, old, peers); err != nil {
-		_ = l.changeKeys(l.raw, peers, old) // removing a key that was never set fails harmlessly
-		return err
+// Prepare reserves the port and tries the peers' TCP-MD5 keys. The zero Addr
+// stands for every address, and port 0 for no socket.
+func (l *Listener) Prepare(address netip.AddrPort, peers Peers) (txn.Change, error) {
+	settings, err := peers.listenSettings(address)
+	if err != nil {
+		return txn.Change{}, err
 	}
-	l.peers.Store(&peers)
-	return nil
+	socket, err := l.socket.Prepare(settings)
+	if err != nil {
+		return txn.Change{}, err
+	}
+	commit := func() {
+		l.peers.Store(&peers)
+		socket.Commit()
+	}
+	return txn.Change{Commit: commit, Abort: socket.Abort}, nil
 }
 
-func (l *Listener) changeKeys(socket syscall.RawConn, from, to Peers) (err error) {
-	change := func(address netip.Addr) {
-		if key := to.key(address); key != from.key(address) && (address.Is4() || !l.address.Addr().Is4()) {
-			err = errors.Join(err, setMD5Key(socket, address, key))
+func (p Peers) listenSettings(address netip.AddrPort) (settings listen.Settings, err error) {
+	if address.Port() == 0 {
+		return settings, nil
+	}
+	if !address.Addr().IsValid() {
+		address = netip.AddrPortFrom(netip.IPv6Unspecified(), address.Port())
+	}
+	keys, err := p.md5Keys(address.Addr())
+	return listen.Settings{Address: address, MD5Keys: keys}, err
+}
+
+// md5Keys are the keys for a socket on a local address. Linux finds a key by the
+// peer's address alone, so peers that differ only in their zone must agree.
+func (p Peers) md5Keys(local netip.Addr) (map[netip.Addr]string, error) {
+	keys, first := map[netip.Addr]string{}, map[netip.Addr]netip.Addr{}
+	for _, address := range slices.SortedFunc(maps.Keys(p), netip.Addr.Compare) {
+		if !canReach(address, local) {
+			continue
+		}
+		bare, key := address.WithZone(""), p[address].settings.MD5Key
+		if other, shared := first[bare]; shared && key != keys[bare] {
+			return nil, fmt.Errorf("bgp.neighbors: %s and %s differ in md5_key_file, but a listening socket has one TCP-MD5 key for %s; "+
+				"give them one key, or set a listen_address on one link", other, address, bare)
+		}
+		first[bare] = address
+		if key != "" {
+			keys[bare] = key
 		}
 	}
-	for address := range to {
-		change(address)
-	}
-	for address := range from {
-		if to[address] == nil {
-			change(address)
-		}
-	}
-	return err
+	return keys, nil
 }
 
-func (p Peers) key(address netip.Addr) string {
-	if peer := p[address]; peer != nil {
-		return peer.settings.MD5Key
+// canReach is false for a peer whose connections never come to a socket on a local address.
+func canReach(peer, local netip.Addr) bool {
+	if local.Is4() {
+		return peer.Is4()
 	}
-	return ""
+	if local.Zone() == "" || peer.Zone() == "" || local.Zone() == peer.Zone() {
+		return true
+	}
+	link, err := listen.LinkIndex(local.Zone())
+	return err == nil && isOnLink(peer, link)
 }
 
-// setMD5Key removes the address's key when given an empty one.
-func setMD5Key(socket syscall.RawConn, address netip.Addr, key string) error {
-	var optionErr error
-	err := socket.Control(func(fd uintptr) {
-		optionErr = corebgp.SetTCPMD5Signature(int(fd), address, uint8(address.BitLen()), key)
-	})
-	if errors.Is(optionErr, syscall.ENOPROTOOPT) {
-		optionErr = errors.New("this kernel is built without CONFIG_TCP_MD5SIG")
-	}
-	if err = errors.Join(err, optionErr); err != nil {
-		return fmt.Errorf("cannot set the TCP-MD5 key for %s: %w", address, err)
-	}
-	return nil
-}
+// Problem says why no neighbor can connect yet, or is empty.
+func (l *Listener) Problem() string { return l.socket.Problem() }
 
 // Run accepts until the listener is closed, and returns when the connections
-// that it accepted have ended too. It tells refused of each that it turns away.
-func (l *Listener) Run(refused func(remote netip.Addr, reason string)) {
+// that it accepted have ended too.
+func (l *Listener) Run() {
 	var connections sync.WaitGroup
 	defer connections.Wait()
+	refusals := rate.Sometimes{Interval: refusalLogInterval}
 	for {
 		tcp, err := l.socket.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -124,21 +123,55 @@ func (l *Listener) Run(refused func(remote netip.Addr, reason string)) {
 			time.Sleep(acceptPause)
 			continue
 		}
-		remote, local := addressOf(tcp.RemoteAddr()), addressOf(tcp.LocalAddr())
-		switch peer := l.Peers()[remote]; {
-		case peer == nil:
-			tcp.Close()
-			refused(remote, "it is not a configured neighbor")
-		case peer.settings.LocalAddress.IsValid() && peer.settings.LocalAddress != local:
-			tcp.Close()
-			refused(remote, fmt.Sprintf("it connected to %s, not to %s", local, peer.settings.LocalAddress))
-		default:
+		peer, err := l.peers.Load().find(tcp.(*net.TCPConn))
+		if err == nil {
 			connections.Go(func() { peer.serve(tcp, false) })
+			continue
 		}
+		tcp.Close()
+		refusals.Do(func() {
+			l.log.WithFields(logrus.Fields{"event": "bgp.error", "address": addressOf(tcp.RemoteAddr()), "reason": err.Error()}).Warn("BGP connection refused")
+		})
 	}
+}
+
+// find returns the peer that made a connection, or why it is refused.
+func (p Peers) find(tcp *net.TCPConn) (*Peer, error) {
+	remote, local := addressOf(tcp.RemoteAddr()).WithZone(""), addressOf(tcp.LocalAddr())
+	for address, peer := range p {
+		if address.WithZone("") != remote || address.Zone() != "" && !isOnLink(address, linkOf(tcp)) {
+			continue
+		}
+		if want := peer.settings.LocalAddress; want.IsValid() && want.WithZone("") != local.WithZone("") {
+			return nil, fmt.Errorf("it connected to %s, not to %s", local, want)
+		}
+		return peer, nil
+	}
+	return nil, errors.New("it is not a configured neighbor")
 }
 
 // Close frees the port. Sessions go on.
 func (l *Listener) Close() { l.socket.Close() }
 
 func addressOf(address net.Addr) netip.Addr { return address.(*net.TCPAddr).AddrPort().Addr().Unmap() }
+
+func isOnLink(address netip.Addr, link uint32) bool {
+	index, err := listen.LinkIndex(address.Zone())
+	return err == nil && index == link
+}
+
+// linkOf is the index of the link of a connection from a link-local address.
+// The zone that package net gives may be a name that the link no longer has.
+func linkOf(tcp *net.TCPConn) (index uint32) {
+	raw, err := tcp.SyscallConn()
+	if err != nil {
+		return 0
+	}
+	_ = raw.Control(func(fd uintptr) {
+		name, _ := unix.Getpeername(int(fd))
+		if name, ok := name.(*unix.SockaddrInet6); ok {
+			index = name.ZoneId
+		}
+	})
+	return index
+}

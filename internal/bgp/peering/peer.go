@@ -9,14 +9,11 @@ package peering
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/pccd/pccd/internal/bgp/wire"
@@ -135,7 +132,7 @@ func (p *Peer) keepDialling() {
 			p.serve(tcp, true)
 		} else {
 			if p.session() == nil && p.ctx.Err() == nil {
-				p.handler.Failed(p.explain(err))
+				p.handler.Failed(err.Error())
 			}
 			began = time.Now()
 		}
@@ -148,27 +145,6 @@ func (p *Peer) keepDialling() {
 		case <-time.After(pause - rand.N(pause/4+1)): // jitter, RFC 4271 section 10
 		}
 	}
-}
-
-func (p *Peer) dial() (net.Conn, error) {
-	dialer := net.Dialer{Timeout: dialTimeout}
-	if local := p.settings.LocalAddress; local.IsValid() {
-		dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(local, 0))
-	}
-	if key := p.settings.MD5Key; key != "" {
-		dialer.Control = func(_, _ string, socket syscall.RawConn) error {
-			return setMD5Key(socket, p.settings.Remote.Addr(), key)
-		}
-	}
-	return dialer.DialContext(p.ctx, "tcp", p.settings.Remote.String())
-}
-
-func (p *Peer) explain(dialErr error) string {
-	var netErr net.Error
-	if errors.As(dialErr, &netErr) && netErr.Timeout() {
-		return fmt.Sprintf("%s does not answer: it is unreachable, or the two sides differ on the TCP-MD5 key", p.settings.Remote)
-	}
-	return dialErr.Error()
 }
 
 func (p *Peer) session() *connection {

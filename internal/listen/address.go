@@ -1,0 +1,85 @@
+package listen
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+)
+
+// canonical gives the spellings of one address one value. The kernel heeds the
+// zone of a link-local address only.
+func canonical(address netip.AddrPort) netip.AddrPort {
+	host := address.Addr().Unmap()
+	if !host.IsLinkLocalUnicast() {
+		host = host.WithZone("")
+	}
+	return netip.AddrPortFrom(host, address.Port())
+}
+
+// covers reports whether a socket bound to one address takes connections to another.
+func covers(bound, address netip.Addr) bool {
+	return bound == address || bound == netip.IPv6Unspecified() || bound == netip.IPv4Unspecified() && address.Is4()
+}
+
+// overlap reports whether two sockets cannot both listen.
+func overlap(a, b netip.AddrPort) bool {
+	return a.Port() == b.Port() && a.Port() != 0 && (covers(a.Addr(), b.Addr()) || covers(b.Addr(), a.Addr()))
+}
+
+// missingLinkError is a zone that names no link.
+type missingLinkError string
+
+func (e missingLinkError) Error() string { return fmt.Sprintf("there is no interface %s", string(e)) }
+
+func isMissingLink(err error) bool { return errors.As(err, new(missingLinkError)) }
+
+// LinkIndex returns the index of the link that a zone names or numbers, and 0
+// for no zone. Package net would remember a deleted link's index for a minute.
+func LinkIndex(zone string) (uint32, error) {
+	if zone == "" {
+		return 0, nil
+	}
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer unix.Close(fd)
+	request, err := unix.NewIfreq(zone)
+	if err != nil {
+		return 0, fmt.Errorf("%q is too long for an interface name", zone)
+	}
+	if unix.IoctlIfreq(fd, unix.SIOCGIFINDEX, request) == nil {
+		return request.Uint32(), nil
+	}
+	if index, err := strconv.ParseUint(zone, 10, 31); err == nil {
+		request.SetUint32(uint32(index))
+		if unix.IoctlIfreq(fd, unix.SIOCGIFNAME, request) == nil {
+			return uint32(index), nil
+		}
+	}
+	return 0, missingLinkError(zone)
+}
+
+// checkLocal fails unless the host has an address, and may use it.
+func checkLocal(address netip.Addr) error {
+	link, err := LinkIndex(address.Zone())
+	if err != nil {
+		return err
+	}
+	probe, err := newSocket(netip.AddrPortFrom(address, 0), link)
+	if err != nil {
+		return err
+	}
+	defer probe.close()
+	if err := unix.SetsockoptInt(probe.fd, unix.IPPROTO_IP, unix.IP_BIND_ADDRESS_NO_PORT, 1); err != nil {
+		return err
+	}
+	err = unix.Bind(probe.fd, probe.sockaddr())
+	if errors.Is(err, unix.EADDRNOTAVAIL) {
+		return errors.New("the address is on no interface, or is still tentative")
+	}
+	return err
+}
