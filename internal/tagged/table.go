@@ -26,6 +26,14 @@ type Table struct {
 	// Convert turns a record of format 1 into a tagged one. It may return its
 	// arguments. A nil newKey drops the record; an error fails the load.
 	Convert func(key, value []byte) (newKey, newValue []byte, err error)
+	// Describe names a tagged record for an operator, in a warning that damage
+	// to the store has lost it. It quotes names, and gives "" if it cannot tell.
+	Describe func(key, value []byte) string
+}
+
+// describer is a [Store] that can report lost records.
+type describer interface {
+	Describe(table string, describe func(key, value []byte) string)
 }
 
 type conversion struct{ oldKey, key, value []byte }
@@ -35,6 +43,10 @@ type conversion struct{ oldKey, key, value []byte }
 // what the owner puts or deletes later prevails. Call it once, before any other
 // write to the table. The slices are valid during the call only, and read-only.
 func (t Table) Load(store Store, each func(key, value []byte) error) error {
+	if store, ok := store.(describer); ok && t.Describe != nil {
+		store.Describe(t.Name, t.Describe)
+		store.Describe(t.Format1, t.describeFormat1)
+	}
 	conversions, err := t.convert(store)
 	if err != nil {
 		return err
@@ -78,4 +90,12 @@ func (t Table) convert(store Store) (conversions []conversion, err error) {
 		return nil
 	})
 	return conversions, err
+}
+
+func (t Table) describeFormat1(key, value []byte) string {
+	key, value, err := t.Convert(key, value)
+	if err != nil || key == nil {
+		return ""
+	}
+	return t.Describe(key, value)
 }
