@@ -1,7 +1,8 @@
 # Every key of pccd's configuration. Only headend.address is required.
 # A value is the default unless its comment names another or says "required";
 # lists are empty by default. Keys that name files are commented out with "#~",
-# so that this file loads as it is.
+# so that this file loads as it is. "Reloading" in docs/operations.md says what a
+# reload can change.
 
 headend:
   # Required. One address, or one of each family. It identifies the headend to
@@ -12,7 +13,7 @@ headend:
 
 control_socket: /run/pccd/pccd.sock  # for pccd show, reload, drain and trace
 control_group: adm                   # name or number of who may open it; default pccd's own group
-state_dir: /var/lib/pccd             # what must survive a restart
+state_dir: /var/lib/pccd             # the store: PCEs' paths, BGP routes, drains
 
 log:
   level: info   # error, warn, info or debug
@@ -48,7 +49,7 @@ dataplane:
     - label: 16002             # required
       next_hops:               # required; several share load
         - via: 198.51.100.2    # required
-          interface: eth1      # default the route to via; required for a link-local one
+          interface: eth1      # default the route to via; a link-local via needs this or a zone
           out_label: pop       # a label, or pop; default the label itself
 
 # Which constituent of a per-flow policy a packet takes. Anything unlisted is class 0.
@@ -63,7 +64,7 @@ binding_sids:
   srv6: "2001:db8:b::/112"
 
 selection:
-  prefer_installed: false  # keep the active path against an equal rival (RFC 9256 section 2.9)
+  prefer_installed: false  # keep the active path against an equal one (RFC 9256 section 2.9)
 
 # What every PCE is offered of RFC 10066.
 multipath:
@@ -88,7 +89,7 @@ pcep:
   max_initiate_rate: 0       # LSPs that one PCE may create in a minute; 0 is no bound
 
 pces:  # at most 16
-  - address: 192.0.2.9             # required
+  - address: 192.0.2.9             # required; a link-local one has a zone: fe80::9%eth0
     port: 4189
     name: primary                  # in logs and status; default address and port
     source_address: 192.0.2.1      # default the kernel's choice
@@ -100,14 +101,14 @@ pces:  # at most 16
     reconnect_max: 30s
     multipath: true                # offer RFC 10066
     dialect: rfc10066              # or multipath-draft
-    encoding: standard             # how colours and binding SIDs are sent: standard, cisco or juniper
+    encoding: standard             # how colors and binding SIDs are sent: standard, cisco or juniper
     initiate: true                 # let the PCE create LSPs (RFC 8281)
     srv6: true                     # offer SRv6 beside SR-MPLS
     sync_avoidance: false          # RFC 8232: skip synchronising when nothing changed
     admin_down: false              # obey an A flag of 0 in the PCE's requests
     triggered_resync: false        # RFC 8232: the PCE may ask to synchronise again
     triggered_initial_sync: false  # RFC 8232: the PCE says when to start
-    default_color: 0               # for an LSP created without a colour; 0 refuses it
+    default_color: 0               # for an LSP created without a color; 0 refuses it
     #~ md5_key_file: pce.key       # TCP-MD5: one line of at most 80 bytes; default off
     #~ tls:                        # PCEPS (RFC 8253); default clear text
     #~   certificate_file: pcc.crt # required; PEM, followed by any intermediates
@@ -121,28 +122,28 @@ pces:  # at most 16
 bgp:
   asn: 64500                 # required
   router_id: 192.0.2.1       # default the headend's IPv4 address; route targets must match it
-  # pccd listens only if one of these two is set or a neighbour is passive.
+  # pccd listens only if one of these two is set or a neighbor is passive.
   listen_address: 192.0.2.1  # default every address
   listen_port: 179
   restart_time: 120s         # how long routes outlast a restart of pccd; up to 4095s
-  stale_time: 120s           # how long a returning neighbour has to send End-of-RIB
+  stale_time: 120s           # how long a returning neighbor has to send End-of-RIB
   sids:                      # resolve segments that name a node or link instead of a SID
     - {node: 192.0.2.2, algorithm: 0, sid: 16002}            # a node; node and sid are required
     - {node: 192.0.2.2, interface: 7, sid: 15007}            # a link, by interface ID
     - {node: 198.51.100.1, remote: 198.51.100.2, sid: 15008} # a link, by its two addresses
   neighbors:  # at most 64
-    - address: 192.0.2.9              # required
+    - address: 192.0.2.9              # required; a link-local one has a zone: fe80::9%eth0
       asn: 64500                      # required
       port: 179
       local_address: 192.0.2.1        # default the kernel's choice
-      passive: false                  # wait for the neighbour to connect
+      passive: false                  # wait for the neighbor to connect
       hold_time: 90s                  # at least 3s
       connect_retry: 5s
       graceful_restart: true          # keep its routes while it restarts
       ignore_unknown_sub_tlvs: false  # use an SR Policy even if part of it is unknown
       max_policies: 65536
       #~ md5_key_file: bgp.key        # as for a PCE
-      steering:                       # steer its coloured routes; true takes the defaults; default off
+      steering:                       # steer its colored routes; true takes the defaults; default off
         max_prefixes: 131072
         table: main                   # or vrf, as under steering below
     - {address: 192.0.2.10, asn: 64500, steering: {vrf: blue}}
@@ -164,7 +165,7 @@ liveness:
 
 policies:
   - color: 100                  # required; not 0
-    endpoint: "2001:db8:ff::e"  # required; "::" or 0.0.0.0 for a colour-only policy
+    endpoint: "2001:db8:ff::e"  # required; "::" or 0.0.0.0 for a color-only policy
     name: gold                  # default none
     candidate_paths:            # required; at most 256
       - name: static            # default none
@@ -226,8 +227,8 @@ steering:
   - prefix: "2001:db8:e::/64"   # required
     color: 100                  # required; of a list, the highest that has a policy wins
     endpoint: "2001:db8:ff::e"  # required
-    # With no such policy: none; null-endpoint, the colour-only policy; or
-    # any-endpoint, that and then any policy of the colour (the CO bits).
+    # With no such policy: none; null-endpoint, the color-only policy; or
+    # any-endpoint, that and then any policy of the color (the CO bits).
     fallback: none
     table: main                 # or a number
   - {prefix: 203.0.113.0/24, color: 300, endpoint: "2001:db8:ff::e", vrf: blue}  # instead of table

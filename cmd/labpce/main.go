@@ -50,9 +50,11 @@ func newCommand() *cobra.Command {
 				return err
 			}
 			if headend != "" {
-				if scenario.Headend.Addr, err = netip.ParseAddr(headend); err != nil {
+				address, err := netip.ParseAddr(headend)
+				if err != nil {
 					return fmt.Errorf("--headend: %q is not an IP address", headend)
 				}
+				scenario.Headend.Addr = address.WithZone("")
 			}
 			if options.Timeout <= 0 {
 				return errors.New("--timeout must be above zero")

@@ -5,21 +5,35 @@ import (
 	"net/netip"
 	"strings"
 
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
 
 // address returns the zero Addr when the value is absent or wrong.
 func (v value) address() netip.Addr {
+	address := v.zonedAddress()
+	if address.Zone() != "" {
+		v.fail("%s takes no zone here; remove the %% and what follows", yamlfile.Quote(address.String()))
+		return netip.Addr{}
+	}
+	return address
+}
+
+// zonedAddress reads an address that may have a zone (RFC 4007 section 11).
+func (v value) zonedAddress() netip.Addr {
 	text, ok := v.scalar()
 	if !ok {
 		return netip.Addr{}
 	}
 	address, err := netip.ParseAddr(text)
+	host, _, zoned := strings.Cut(text, "%")
 	switch {
-	case err == nil && address.Zone() == "":
+	case err == nil && (!zoned || !address.Is4In6()):
 		return address.Unmap()
-	case err == nil:
-		v.reject(text, "allowed a zone; remove the % and what follows")
+	case yamlfile.Mangled(text) != "":
+		v.reject(text, "an IP address")
+	case zoned && parses(netip.ParseAddr(host)):
+		v.reject(text, "an IP address; a zone is for a link-local IPv6 address, as in fe80::1%eth0")
 	case strings.Contains(text, "/"):
 		v.reject(text, "an IP address; remove the prefix length")
 	case parses(netip.ParseAddrPort(text)):
@@ -35,10 +49,18 @@ func (v value) address() netip.Addr {
 func parses[T any](_ T, err error) bool { return err == nil }
 
 // unicast reads the address of one node.
-func (v value) unicast() netip.Addr {
-	address := v.address()
+func (v value) unicast() netip.Addr { return v.checkUnicast(v.address()) }
+
+func (v value) checkUnicast(address netip.Addr) netip.Addr {
 	if address.IsUnspecified() || address.IsMulticast() {
-		v.fail("%s is not a unicast address", address)
+		v.fail("%s is not a unicast address", yamlfile.Quote(address.String()))
+	}
+	return address
+}
+
+func (v value) checkFamily(address, other netip.Addr) netip.Addr {
+	if address.IsValid() && other.IsValid() && address.Is4() != other.Is4() {
+		v.fail("is not of the same family as %s", other.WithZone(""))
 	}
 	return address
 }
@@ -64,19 +86,9 @@ func (v value) prefix() netip.Prefix {
 	return netip.Prefix{}
 }
 
-// device reads the name of an interface or VRF.
-func (v value) device() string {
-	const longest = 15 // IFNAMSIZ less its terminator
-	name := v.text("")
-	if len(name) > longest || strings.ContainsAny(name, " /:") {
-		v.reject(name, "an interface name: at most 15 bytes, with no space, slash or colon")
-	}
-	return name
-}
-
 // labelRange reads {first, last}.
 func (v value) labelRange() policy.LabelRange {
-	if v.empty() {
+	if !v.present() {
 		return policy.LabelRange{}
 	}
 	s := v.section()
@@ -92,7 +104,7 @@ func (v value) sid() policy.Segment {
 		return policy.Segment{}
 	}
 	if !strings.Contains(text, ":") {
-		if label, err := parseUint(text); err == nil && label <= policy.MaxLabel {
+		if label, err := yamlfile.ParseUint(text); err == nil && label <= policy.MaxLabel {
 			return policy.Label(uint32(label))
 		}
 	} else if sid, err := policy.ParseSegment(text); err == nil && !sid.SID().IsUnspecified() && !sid.SID().IsMulticast() {
@@ -104,7 +116,7 @@ func (v value) sid() policy.Segment {
 
 // identifier reads 32 bits that are not 0, as a number or a dotted quad.
 func (v value) identifier() uint32 {
-	if v.empty() || !strings.Contains(v.node.Value, ".") {
+	if !v.present() || !strings.Contains(v.node.Value, ".") {
 		return v.uint32(1, 0)
 	}
 	address := v.address()

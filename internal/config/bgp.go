@@ -3,17 +3,16 @@ package config
 import (
 	"math"
 	"net/netip"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/pccd/pccd/internal/bgp"
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
 
 // bgp leaves absent settings at zero, which the speaker takes for its defaults.
 func (l *loader) bgp(v value) {
-	if v.empty() {
+	if !v.present() {
 		return
 	}
 	s := v.section()
@@ -21,7 +20,7 @@ func (l *loader) bgp(v value) {
 	config := &l.config.BGP
 	config.ASN = s.need("asn").asn()
 	config.RouterID = l.routerID(s.get("router_id"))
-	config.ListenAddress = s.get("listen_address").address()
+	config.ListenAddress = s.get("listen_address").listenAddress()
 	config.ListenPort = s.get("listen_port").port(0)
 	config.RestartTime = s.get("restart_time").seconds(time.Second, bgp.MaxRestartTime, 0)
 	config.StaleTime = s.get("stale_time").durationIn("s", time.Second, time.Hour, 0)
@@ -35,7 +34,8 @@ func (l *loader) bgp(v value) {
 	seen := firstLines[netip.Addr]{}
 	for n := range neighbors.sections() {
 		neighbor := readNeighbor(n)
-		if neighbor.Address.IsValid() && seen.claim(neighbor.Address, n.value, "address") {
+		if neighbor.Address.IsValid() {
+			seen.claim(neighbor.Address, n.value, "address")
 			l.protect(neighbor.Address)
 		}
 		config.Neighbors = append(config.Neighbors, neighbor)
@@ -56,35 +56,26 @@ func (l *loader) routerID(v value) netip.Addr {
 	return id
 }
 
-// asn reads the plain and the dotted notation of RFC 5396, with or without "AS".
 func (v value) asn() uint32 {
 	const transitional = 23456 // RFC 6793
 	text, ok := v.scalar()
 	if !ok {
 		return 0
 	}
-	digits := strings.TrimPrefix(strings.ToLower(text), "as")
-	asn, err := parseUint(digits)
-	if before, after, dotted := strings.Cut(digits, "."); dotted {
-		high, highErr := strconv.ParseUint(before, 10, 16)
-		low, lowErr := strconv.ParseUint(after, 10, 16)
-		if highErr == nil && lowErr == nil {
-			asn, err = high<<16|low, nil
-		}
-	}
-	if err != nil || asn == 0 || asn > math.MaxUint32 || asn == transitional {
+	asn, ok := yamlfile.ParseASN(text)
+	if !ok || asn == 0 || asn == transitional {
 		v.reject(text, "an AS number from 1 to 4294967295, other than 23456")
 	}
-	return uint32(asn)
+	return asn
 }
 
 func readNeighbor(s *section) bgp.Neighbor {
-	address := s.need("address").unicast()
+	address, local := sessionAddresses(s.need("address"), s.get("local_address"))
 	return bgp.Neighbor{
 		Address:              address,
 		Port:                 s.get("port").port(0),
 		ASN:                  s.need("asn").asn(),
-		LocalAddress:         localAddress(s.get("local_address"), address),
+		LocalAddress:         local,
 		Passive:              s.get("passive").boolean(false),
 		HoldTime:             s.get("hold_time").seconds(bgp.MinHoldTime, bgp.MaxHoldTime, 0),
 		ConnectRetry:         s.get("connect_retry").durationIn("s", 100*time.Millisecond, time.Hour, 0),
@@ -115,10 +106,11 @@ func (l *loader) sidTable(v value) (entries []bgp.SIDEntry) {
 	seen := firstLines[identity]{}
 	for s := range v.sections() {
 		node := s.need("node").unicast()
+		remote := s.get("remote")
 		entry := bgp.SIDEntry{
 			Node:      node,
 			Interface: s.get("interface").uint32(1, 0),
-			Remote:    localAddress(s.get("remote"), node),
+			Remote:    remote.checkFamily(remote.unicast(), node),
 			Algorithm: number[uint8](s.get("algorithm"), 0, math.MaxUint8, 0),
 		}
 		if entry.Interface != 0 && entry.Remote.IsValid() {

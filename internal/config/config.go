@@ -12,6 +12,7 @@ import (
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/bgp"
 	"github.com/pccd/pccd/internal/liveness"
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
@@ -80,7 +81,7 @@ type Metrics struct {
 
 // Load reads a file. If the fault lies in its contents, the error is an [*Error].
 func Load(path string) (*Config, error) {
-	data, err := readFile(path, maxFileSize)
+	data, err := yamlfile.ReadFile(path, yamlfile.MaxSize)
 	if err != nil {
 		return nil, err
 	}
@@ -91,23 +92,22 @@ func Load(path string) (*Config, error) {
 func Parse(path string, data []byte) (*Config, error) { return parseInPieces(path, data, pieceSize) }
 
 func parseInPieces(path string, data []byte, size int) (*Config, error) {
-	text, problem := decodeText(data)
+	text, problem := yamlfile.Source(data)
 	if problem != nil {
-		return nil, problem.in(path)
+		return nil, fileError(path, problem)
 	}
-	// Text that is pasted from a web page has no-break spaces, which YAML takes for letters.
-	text = replaceAll(text, "\u00a0", " ")
 	if rest, keyLine, pieces := cutPolicies(text, size); pieces != nil {
-		if root, problem := parseDocument(rest); problem == nil && awaitsPolicies(root, keyLine) {
+		if root, problem := yamlfile.Parse(rest); problem == nil && awaitsPolicies(root, keyLine) {
 			l := loader{pieces: pieces}
-			if config, err := l.load(path, root); l.pieces == nil {
+			config, err := l.load(path, root)
+			if l.pieces == nil {
 				return config, err
 			}
 		}
 	}
-	root, problem := parseDocument(text)
+	root, problem := yamlfile.Parse(text)
 	if problem != nil {
-		return nil, problem.in(path)
+		return nil, fileError(path, problem)
 	}
 	return new(loader).load(path, root)
 }
@@ -132,10 +132,11 @@ type loader struct {
 }
 
 func (l *loader) load(path string, root *yaml.Node) (*Config, error) {
-	var err error
-	if l.directory, err = filepath.Abs(filepath.Dir(path)); err != nil {
+	directory, err := filepath.Abs(filepath.Dir(path))
+	if err != nil {
 		return nil, err
 	}
+	l.directory = directory
 	l.config.PCC = pcc.DefaultConfig()
 	l.bindingOwners = map[policy.Segment]policy.Key{}
 	if file := (value{node: root, line: root.Line, in: &section{loader: l}}).section(); !file.broken {

@@ -1,12 +1,5 @@
 package config
 
-import (
-	"net"
-	"net/netip"
-	"strconv"
-	"strings"
-)
-
 func (l *loader) headend(s *section) {
 	defer s.close()
 	for item := range s.need("address").items() {
@@ -14,14 +7,15 @@ func (l *loader) headend(s *section) {
 		if address.Is4() {
 			family = &l.address4
 		}
-		switch {
-		case !address.IsValid():
-		case family.IsValid():
-			item.fail("the headend has one address of each family, and %s is given already", *family)
-		default:
-			*family = address
-			l.config.Addresses = append(l.config.Addresses, address)
+		if !address.IsValid() {
+			continue
 		}
+		if family.IsValid() {
+			item.fail("the headend has one address of each family, and %s is given already", *family)
+			continue
+		}
+		*family = address
+		l.config.Addresses = append(l.config.Addresses, address)
 	}
 	l.srgb = s.get("srgb").labelRange()
 	l.config.PCC.SRLB = s.get("srlb").labelRange()
@@ -30,10 +24,11 @@ func (l *loader) headend(s *section) {
 func (l *loader) daemon(file *section) {
 	const longestSocket = 107 // sun_path less its terminator
 	config, socket := &l.config, file.get("control_socket")
-	if config.ControlSocket = socket.file(DefaultControlSocket); len(config.ControlSocket) > longestSocket {
+	config.ControlSocket = socket.file(DefaultControlSocket)
+	if len(config.ControlSocket) > longestSocket {
 		socket.fail("a socket's path can have at most %d bytes, and this has %d", longestSocket, len(config.ControlSocket))
 	}
-	config.ControlGroup = file.get("control_group").text("")
+	config.ControlGroup = file.get("control_group").group()
 	config.StateDir = file.get("state_dir").file(DefaultStateDir)
 
 	log := file.get("log").section()
@@ -47,24 +42,11 @@ func (l *loader) daemon(file *section) {
 
 	metrics := file.get("metrics").section()
 	config.Metrics = Metrics{
-		Listen:    listenAddress(metrics.get("listen")),
+		Listen:    metrics.get("listen").hostAndPort(),
 		PerPolicy: metrics.get("per_policy").boolean(true),
 		PerList:   metrics.get("per_list").boolean(true),
 	}
 	metrics.close()
-}
-
-func listenAddress(v value) string {
-	text, ok := v.scalar()
-	if !ok {
-		return ""
-	}
-	host, port, err := net.SplitHostPort(text)
-	knownHost := host == "" || strings.EqualFold(host, "localhost") || parses(netip.ParseAddr(host))
-	if err != nil || !knownHost || !parses(strconv.ParseUint(port, 10, 16)) {
-		v.reject(text, `an address and port, such as 127.0.0.1:9189 or "[::1]:9189"`)
-	}
-	return text
 }
 
 func (l *loader) selection(s *section) {

@@ -6,20 +6,17 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/pccd/pccd/internal/yamlfile"
 )
 
 // maxProblems bounds the report of a file that repeats one mistake.
 const maxProblems = 100
 
 // Problem is one fault in a file.
-type Problem struct {
-	// Line is 0, and Key empty, when the fault has none.
-	Line    int
-	Key     string
-	Message string
-}
+type Problem = yamlfile.Problem
 
-func (p *Problem) in(file string) error { return &Error{File: file, Problems: []Problem{*p}} }
+func fileError(file string, p *Problem) error { return &Error{File: file, Problems: []Problem{*p}} }
 
 // Error holds all that is wrong with a file, in the order of its lines.
 type Error struct {
@@ -59,13 +56,14 @@ func (r *report) add(problem Problem) {
 	repeats := func(p Problem) bool {
 		return p.Line == problem.Line && p.Message == problem.Message && lastKey(p.Key) == lastKey(problem.Key)
 	}
-	switch {
-	case r.truncated || slices.ContainsFunc(r.problems, repeats):
-	case len(r.problems) == maxProblems:
-		r.truncated = true
-	default:
-		r.problems = append(r.problems, problem)
+	if r.truncated || slices.ContainsFunc(r.problems, repeats) {
+		return
 	}
+	if len(r.problems) == maxProblems {
+		r.truncated = true
+		return
+	}
+	r.problems = append(r.problems, problem)
 }
 
 func lastKey(path string) string { return path[strings.LastIndexByte(path, '.')+1:] }
@@ -76,15 +74,6 @@ func (r *report) err(file string) error {
 	}
 	slices.SortStableFunc(r.problems, func(a, b Problem) int { return cmp.Compare(a.Line, b.Line) })
 	return &Error{File: file, Problems: r.problems, Truncated: r.truncated}
-}
-
-// quote makes a user's text safe and short enough for a terminal.
-func quote(text string) string {
-	const most = 64
-	if len(text) > most {
-		return strconv.QuoteToASCII(text[:most]) + "..."
-	}
-	return strconv.QuoteToASCII(text)
 }
 
 // nearest returns the choice that word most likely meant, or "".
@@ -110,7 +99,7 @@ func nearest(word string, choices []string) string {
 	return ""
 }
 
-// editDistance counts insertions, deletions, changes and swaps of neighbours.
+// editDistance counts insertions, deletions, changes and swaps of neighbors.
 func editDistance(a, b string) int {
 	older, previous, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
 	for j := range previous {

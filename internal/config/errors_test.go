@@ -56,7 +56,7 @@ func TestOneFaultOneError(t *testing.T) {
 		"log: {\"\\e[2J\": 1}":                    `unknown key "\x1b[2J"`,
 		"log: debug":                              "log: expected keys and values, found a single value",
 		"log: {level: [a]}":                       "log.level: expected a single value, found a list",
-		"log: {level: }":                          "log.level: has no value",
+		"dataplane: {interfaces: [~]}":            "dataplane.interfaces[0]: has no value",
 		"log: {level: “info”}":                    "use straight quotes",
 		"log: {trace: 2}":                         "not true or false",
 		"log: {{ settings }}":                     "template that was not filled in",
@@ -85,7 +85,7 @@ func TestOneFaultOneError(t *testing.T) {
 		"pces: {address: 192.0.2.9:4189}":         "a port has its own key",
 		"pces: {address: 192.0.2.09}":             "leading zeros",
 		"pces: {address: 0.0.0.0}":                "not a unicast address",
-		"pces: {address: fe80::1%eth0}":           "remove the %",
+		"pces: {address: fc00::9%eth0}":           "remove the %",
 		"pces: {address: 1.1.1.1, tls: 1}":        "expected keys and values",
 		"bgp: {asn: 23456}":                       "an AS number",
 		"bgp: {asn: 1.65536}":                     "an AS number",
@@ -139,10 +139,7 @@ func TestOneFaultOneError(t *testing.T) {
 		lists("{segments: 16, opposites: 1}, {id: 1, role: reverse, segments: 17}"): "needs an id",
 		lists("{segments: 16}, {segments: 17}") + "\nlimits: {segment_lists: 1}":    "is 1, but this file alone has 2",
 	} {
-		err := failure(t, "f", headend+text)
-		if line := 2 + strings.Count(text, "\n"); len(err.Problems) != 1 || err.Problems[0].Line != line || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q gave\n%v\nwant one error on line %d with %q", text, err, line, want)
-		}
+		expectFault(t, "f", text, want)
 	}
 }
 
@@ -151,6 +148,9 @@ func long(n int) string { return strings.Repeat("a", n) }
 func TestHeadendFaults(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                                       "f:1: headend.address: is required",
+		"%YAML 2.0\n---\n":                       `f:1: the directive "%YAML 2.0" is not supported`,
+		"#\n%include a":                          `f:2: the directive "%include a" is not supported`,
+		"log: {}\n...\nbgp: {}":                  "f:2: not valid YAML: did not find expected <document start>; ... ends the document",
 		"# nothing":                              "f:1: headend.address: is required",
 		"[1]":                                    "f:1: expected keys and values, found a list",
 		"headend: {address: [1.1.1.1, 2.2.2.2]}": "one address of each family",

@@ -19,6 +19,7 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/liveness"
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
@@ -94,10 +95,10 @@ func TestReferenceHoldsEveryKey(t *testing.T) {
 	l := loader{noteKeys: func(s *section) {
 		for _, key := range s.known {
 			path := index.ReplaceAllString(s.path(), "") + "." + key
-			shown[path] = shown[path] || s.find(key) >= 0
+			shown[path] = shown[path] || yamlfile.Find(s.entries, key) >= 0
 		}
 	}}
-	root, _ := parseDocument([]byte(strings.ReplaceAll(reference(), "#~ ", "")))
+	root, _ := yamlfile.Parse([]byte(strings.ReplaceAll(reference(), "#~ ", "")))
 	if _, err := l.load(filepath.Join(keyFiles(t), "pccd.yaml"), root); err != nil {
 		t.Fatal(err)
 	}

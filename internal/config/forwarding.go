@@ -1,14 +1,14 @@
 package config
 
 import (
+	"cmp"
 	"math"
 	"net/netip"
-	"path"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -19,15 +19,17 @@ func (l *loader) dataplane(s *section) {
 		dataplane.EncapAuto, dataplane.EncapKernel, dataplane.EncapEBPF, dataplane.EncapNone)
 	interfaces := s.get("interfaces")
 	for item := range interfaces.items() {
-		config.Interfaces = append(config.Interfaces, interfacePattern(item))
+		config.Interfaces = append(config.Interfaces, item.devicePattern())
 	}
 	xdp := s.get("xdp")
-	if config.XDP = xdp.boolean(false); config.XDP && interfaces.count() == 0 {
+	config.XDP = xdp.boolean(false)
+	if config.XDP && interfaces.count() == 0 {
 		xdp.fail("needs dataplane.interfaces, where the program is attached")
 	}
 	config.Source = l.address6
 	if source := s.get("srv6_source"); source.present() {
-		if config.Source = source.unicast(); config.Source.Is4() {
+		config.Source = source.unicast()
+		if config.Source.Is4() {
 			source.fail("must be an IPv6 address")
 		}
 	}
@@ -39,17 +41,6 @@ func (l *loader) dataplane(s *section) {
 	}
 	l.config.CleanupOnStop = s.get("cleanup_on_stop").boolean(false)
 	l.config.SweepAfter = s.get("sweep_after").duration(0, day, defaultSweepAfter)
-}
-
-func interfacePattern(v value) string {
-	if v.empty() || !strings.ContainsAny(v.node.Value, "*?[") {
-		return v.device()
-	}
-	pattern := v.text("")
-	if !parses(path.Match(pattern, "")) {
-		v.reject(pattern, "an interface name or a shell pattern")
-	}
-	return pattern
 }
 
 func labelRoutes(v value) (routes []dataplane.LabelRoute) {
@@ -69,11 +60,16 @@ func labelRoutes(v value) (routes []dataplane.LabelRoute) {
 }
 
 func labelHop(s *section, label uint32) dataplane.LabelHop {
-	hop := dataplane.LabelHop{Gateway: s.need("via").unicast(), Interface: s.get("interface").device(), Out: policy.ImplicitNull}
+	via, device := s.need("via"), s.get("interface").device()
+	gateway := via.checkUnicast(via.scopedAddress())
+	hop := dataplane.LabelHop{Gateway: gateway.WithZone(""), Interface: cmp.Or(device, gateway.Zone()), Out: policy.ImplicitNull}
+	if zone := gateway.Zone(); zone != "" && zone != hop.Interface {
+		via.fail("has the zone %s, but interface is %s", yamlfile.Quote(zone), yamlfile.Quote(device))
+	}
 	if out := s.get("out_label"); !out.is("pop") {
 		hop.Out = number(out, 0, policy.MaxLabel, label)
 	}
-	if hop.Gateway.Is6() && hop.Gateway.IsLinkLocalUnicast() && hop.Interface == "" {
+	if isLinkLocal(gateway) && hop.Interface == "" {
 		s.fail("a link-local next hop needs an interface")
 	}
 	return hop
@@ -85,13 +81,15 @@ func (l *loader) forwardingClasses(v value) {
 	for s := range v.sections() {
 		class := number[uint8](s.need("class"), 0, policy.Classes-1, 0)
 		for item := range s.get("dscp").items() {
-			if code, ok := item.dscp(); ok && dscps.claim(code, item, "DSCP") {
+			if code, ok := item.dscp(); ok {
+				dscps.claim(code, item, "DSCP")
 				config.DSCPClass[code] = class
 			}
 		}
 		for item := range s.get("mpls_tc").items() {
 			const invalid = math.MaxUint8
-			if tc := number[uint8](item, 0, 7, invalid); tc != invalid && tcs.claim(tc, item, "traffic class") {
+			if tc := number[uint8](item, 0, 7, invalid); tc != invalid {
+				tcs.claim(tc, item, "traffic class")
 				config.TCClass[tc] = class
 			}
 		}
@@ -142,7 +140,8 @@ func (l *loader) bindingRanges(s *section) {
 	defer s.close()
 	options := &l.config.RIB
 	labels, sids := s.get("mpls"), s.get("srv6")
-	options.BindingLabels, options.BindingSIDs = labels.labelRange(), sids.prefix()
+	options.BindingLabels = labels.labelRange()
+	options.BindingSIDs = sids.prefix()
 	if own := options.BindingLabels; own.First != 0 && own.First <= l.srgb.Last && l.srgb.First <= own.Last {
 		labels.fail("overlaps headend.srgb")
 	}

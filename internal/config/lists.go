@@ -45,7 +45,7 @@ func (l *loader) segmentLists(v value) []policy.List {
 			links = append(links, link{at: item, from: len(lists), to: opposite.ID})
 		}
 		backups := s.get("backups")
-		list.HasBackups = !backups.empty()
+		list.HasBackups = backups.present()
 		for item := range backups.items() {
 			id := item.uint32(1, 0)
 			list.Backups = append(list.Backups, id)
@@ -124,9 +124,10 @@ func joinLists(lists []policy.List, links []link) {
 		switch {
 		case slices.ContainsFunc(links[:i], link.repeats):
 			link.at.fail("list %d is named twice", link.to)
-		case link.isBackup && (from == to || from.Role == policy.Reverse || to.Role == policy.Reverse):
-			link.at.fail("list %d cannot be a backup here: neither list may be reverse, and they must differ", link.to)
 		case link.isBackup:
+			if from == to || from.Role == policy.Reverse || to.Role == policy.Reverse {
+				link.at.fail("list %d cannot be a backup here: neither list may be reverse, and they must differ", link.to)
+			}
 		case (from.Role == policy.Reverse) == (to.Role == policy.Reverse):
 			link.at.fail("list %d runs in the same direction; exactly one of two opposites has role reverse", link.to)
 		case from.ID == 0:
@@ -156,11 +157,9 @@ func (l *loader) constituents(v value, parent policy.Key) (lists []policy.List) 
 			Class:    number[uint8](class, 0, policy.Classes-1, 0),
 			HasClass: class.present(),
 		}
-		switch list.Color {
-		case 0:
-		case parent.Color:
+		if list.Color != 0 && list.Color == parent.Color {
 			color.fail("a policy cannot be its own constituent")
-		default:
+		} else if list.Color != 0 {
 			colors.claim(list.Color, color, "constituent")
 		}
 		if len(lists) > 0 && list.HasClass != lists[0].HasClass {
@@ -175,7 +174,7 @@ func (l *loader) listSettings(v value) {
 	seen := firstLines[policy.ListSelector]{}
 	for s := range v.sections() {
 		selector := policy.ListSelector{
-			Policy: policyKey(s), Path: s.need("candidate_path").name(), ID: s.need("id").uint32(1, 0),
+			Policy: policyKey(s), Path: s.need("candidate_path").pathName(), ID: s.need("id").uint32(1, 0),
 		}
 		setting := policy.ListSetting{
 			Drained: s.get("drain").boolean(false),
@@ -183,9 +182,10 @@ func (l *loader) listSettings(v value) {
 			NoProbe: !s.get("probe").boolean(true),
 		}
 		setting.ReverseSegments, _ = l.segments(s.get("reverse_segments"))
-		if !isComplete(selector.Policy) || selector.ID == 0 || !seen.claim(selector, s.value, "list") {
+		if !isComplete(selector.Policy) || selector.ID == 0 {
 			continue
 		}
+		seen.claim(selector, s.value, "list")
 		if l.config.ListSettings == nil {
 			l.config.ListSettings = map[policy.ListSelector]policy.ListSetting{}
 		}

@@ -10,11 +10,12 @@ import (
 )
 
 func (l *loader) liveness(v value) {
+	// The bare key could as well mean on as off.
+	if v.bare() {
+		v.fail("is empty; write liveness: {} to probe with the defaults, or liveness: null not to probe")
+	}
 	if !v.present() {
 		return
-	}
-	if v.empty() {
-		v.fail("is empty; write liveness: {} to probe with the defaults, or remove the key")
 	}
 	s := v.section()
 	defer s.close()
@@ -41,6 +42,7 @@ func (l *loader) liveness(v value) {
 	}
 	// A dry run has no next hops to send probes to.
 	if l.config.Dataplane.Encap != dataplane.EncapNone {
-		l.config.Liveness, l.config.RIB.Probe = &config, true
+		l.config.Liveness = &config
+		l.config.RIB.Probe = true
 	}
 }

@@ -13,12 +13,14 @@ import (
 // pcep reads the three sections that configure the PCC.
 func (l *loader) pcep(file *section) {
 	config := &l.config.PCC
-	config.Addresses, config.SRGB = l.config.Addresses, l.srgb
+	config.Addresses = l.config.Addresses
+	config.SRGB = l.srgb
 	l.multipath(file.get("multipath").section())
 	l.pcepOptions(file.get("pcep").section())
 
 	pces := file.get("pces")
-	if l.hasPCE = pces.count() > 0; pces.count() > pcc.MaxPCEs {
+	l.hasPCE = pces.count() > 0
+	if pces.count() > pcc.MaxPCEs {
 		pces.fail("has more than %d PCEs", pcc.MaxPCEs)
 		return
 	}
@@ -36,8 +38,13 @@ func (l *loader) pcep(file *section) {
 	}
 }
 
-// protect keeps pccd's own traffic to a peer out of every policy.
+// protect keeps pccd's own traffic to a peer out of every policy. A link-local
+// peer needs no bypass route: its socket is bound to the link, and a route to
+// the bare address could name another link.
 func (l *loader) protect(peer netip.Addr) {
+	if isLinkLocal(peer) {
+		return
+	}
 	if protected := &l.config.Dataplane.Protected; !slices.Contains(*protected, peer) {
 		*protected = append(*protected, peer)
 	}
@@ -48,7 +55,8 @@ func (l *loader) multipath(s *section) {
 	multipath := &l.config.PCC.Multipath
 	multipath.MaxPaths = number(s.get("max_paths"), 1, maxListsPerPath, multipath.MaxPaths)
 	backup := choice(s.get("backup"), "keep", "keep", "promote", "reject")
-	multipath.RejectBackups, l.config.RIB.PromoteBackups = backup == "reject", backup == "promote"
+	multipath.RejectBackups = backup == "reject"
+	l.config.RIB.PromoteBackups = backup == "promote"
 	multipath.Weights = s.get("weights").boolean(multipath.Weights)
 	multipath.OppositeDirection = s.get("opposite_direction").boolean(multipath.OppositeDirection)
 	multipath.ForwardClass = s.get("forward_class").boolean(multipath.ForwardClass)
@@ -75,11 +83,11 @@ func (l *loader) pcepOptions(s *section) {
 }
 
 func readPCE(s *section) pcc.PCE {
-	address := s.need("address").unicast()
+	address, source := sessionAddresses(s.need("address"), s.get("source_address"))
 	pce := pcc.DefaultPCE(address)
 	pce.Address = netip.AddrPortFrom(address, s.get("port").port(pce.Address.Port()))
 	pce.Name = s.get("name").name()
-	pce.Source = netip.AddrPortFrom(localAddress(s.get("source_address"), address), s.get("source_port").port(0))
+	pce.Source = netip.AddrPortFrom(source, s.get("source_port").port(0))
 	pce.Precedence = number(s.get("precedence"), 0, math.MaxUint8, pce.Precedence)
 	readPCETimers(s, &pce)
 
@@ -111,13 +119,4 @@ func readPCETimers(s *section, pce *pcc.PCE) {
 	least := s.get("reconnect_min").duration(shortestPause, day, 0)
 	pce.ReconnectMax = s.get("reconnect_max").duration(max(least, shortestPause), day, max(least, pce.ReconnectMax))
 	pce.ReconnectMin = cmp.Or(least, min(pce.ReconnectMin, pce.ReconnectMax))
-}
-
-// localAddress reads our end of a connection to peer.
-func localAddress(v value, peer netip.Addr) netip.Addr {
-	local := v.unicast()
-	if local.IsValid() && peer.IsValid() && local.Is4() != peer.Is4() {
-		v.fail("is not of the same family as %s", peer)
-	}
-	return local
 }

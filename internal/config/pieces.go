@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"gopkg.in/yaml.v3"
+
+	"github.com/pccd/pccd/internal/yamlfile"
 )
 
 // The parser's tree is ten times the size of the policies that it describes, so
@@ -42,9 +44,11 @@ func cutPolicies(text []byte, size int) (rest []byte, keyLine int, pieces []piec
 			pieces = append(pieces, piece{text[pieceStart:offset], linesBefore})
 			pieceStart, linesBefore = offset, number
 		}
-		number, offset = number+1, offset+len(line)
+		number++
+		offset += len(line)
 		if keyLine == 0 && bytes.HasPrefix(line, []byte(policiesKey)) {
-			keyLine, start, pieceStart, linesBefore = number, offset, offset, number
+			keyLine, start = number, offset
+			pieceStart, linesBefore = offset, number
 		}
 	}
 	if len(pieces) == 0 || bytes.ContainsAny(text[start:offset], "&*!\t") {
@@ -62,7 +66,7 @@ func awaitsPolicies(root *yaml.Node, keyLine int) bool {
 	}
 	for i := 0; i+1 < len(root.Content); i += 2 {
 		if key, list := root.Content[i], root.Content[i+1]; key.Line == keyLine {
-			return key.Value+":" == policiesKey && isNull(list) && list.Value == "" && list.Anchor == "" && list.Style == 0
+			return key.Value+":" == policiesKey && yamlfile.IsNull(list) && list.Value == "" && list.Anchor == "" && list.Style == 0
 		}
 	}
 	return false
@@ -75,7 +79,7 @@ func (l *loader) policySections(v value) iter.Seq[*section] {
 	}
 	return func(yield func(*section) bool) {
 		for _, piece := range l.pieces {
-			list, problem := parseDocument(piece.text)
+			list, problem := yamlfile.Parse(piece.text)
 			if problem != nil || list.Kind != yaml.SequenceNode || list.Style != 0 {
 				return
 			}

@@ -6,6 +6,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/pccd/pccd/internal/yamlfile"
 )
 
 func TestLongListsAreCut(t *testing.T) {
@@ -13,9 +15,18 @@ func TestLongListsAreCut(t *testing.T) {
 	rest, keyLine, pieces := cutPolicies(text, pieceSize)
 	expect(t, []int{keyLine, len(pieces)}, []int{2, 3})
 	expect(t, string(rest), headend+"policies:"+strings.Repeat("\n", 6002)+"log: {}\n")
-	root, _ := parseDocument(rest)
+	root, _ := yamlfile.Parse(rest)
 	l := loader{pieces: pieces}
 	expect(t, len(must(l.load("f", root)).Paths), 1000)
+}
+
+func TestDirectivesKeepPiecesAndLines(t *testing.T) {
+	text := "%YAML 1.2\n---\n" + strings.Replace(string(manyPolicies(1000, 1)), "color: 1000", "color: x", 1) + "...\n"
+	source, _ := yamlfile.Source([]byte(text))
+	rest, keyLine, pieces := cutPolicies(source, pieceSize)
+	root, _ := yamlfile.Parse(rest)
+	expect(t, len(pieces) > 1 && awaitsPolicies(root, keyLine), true)
+	expect(t, failure(t, "f", text).Error(), `f:5999: policies[999].color: "x" is not a whole number from 1 to 4294967295`)
 }
 
 // FuzzParse also holds a file cut at every policy to the result of the whole.
@@ -33,6 +44,9 @@ func FuzzParse(f *testing.F) {
 		strings.ReplaceAll(three, "policies:", "policies: ~"),
 		strings.ReplaceAll(three, "policies:", "x-a: 'a\npolicies:") + "'",
 		three + "policies: []",
+		"%YAML 1.2\n---\n" + three + "...\n%YAML 1.2\n---\n",
+		three + "---\n" + three,
+		three + "...\n  - color: 4",
 	} {
 		f.Add(seed)
 	}

@@ -5,6 +5,7 @@ import (
 	"math"
 	"strings"
 
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -39,7 +40,7 @@ func (l *loader) policies(v value) {
 }
 
 // defaultDiscriminator depends on the path alone, so that editing its
-// neighbours does not change its identity. PCEs and the store remember it.
+// neighbors does not change its identity. PCEs and the store remember it.
 func defaultDiscriminator(path *policy.CandidatePath) uint32 {
 	if path.Name == "" {
 		return path.Preference
@@ -53,7 +54,7 @@ func checkIdentity(s *section, path *policy.CandidatePath, siblings []*policy.Ca
 	for _, other := range siblings {
 		switch {
 		case path.Name != "" && path.Name == other.Name:
-			s.fail("another candidate path of this policy is named %s", quote(path.Name))
+			s.fail("another candidate path of this policy is named %s", yamlfile.Quote(path.Name))
 		case path.Ref == other.Ref:
 			s.fail("cannot be told from another candidate path of this policy; give each its own name or discriminator")
 		}
@@ -76,10 +77,11 @@ func (l *loader) candidatePath(s *section, key policy.Key) *policy.CandidatePath
 	}
 
 	lists, constituents, dynamic := s.get("segment_lists"), s.get("constituents"), s.get("dynamic")
+	explicit := lists.present() || constituents.present()
 	switch {
-	case lists.present() && constituents.present(), dynamic.present() && (lists.present() || constituents.present()):
+	case lists.present() && constituents.present(), dynamic.present() && explicit:
 		s.fail("takes only one of segment_lists, constituents and dynamic")
-	case dynamic.present():
+	case dynamic.present(), dynamic.blank != nil && !explicit:
 		path.Dynamic = l.constraints(dynamic, key)
 	case constituents.count() > 0:
 		path.Lists = l.constituents(constituents, key)
@@ -117,7 +119,8 @@ func (l *loader) bindings(v value, path *policy.CandidatePath) (bindings []polic
 		var binding policy.Binding
 		switch strings.ToLower(strings.TrimSpace(item.node.Value)) {
 		case "auto":
-			if binding.Plane = planeOf(path); path.IsComposite() {
+			binding.Plane = planeOf(path)
+			if path.IsComposite() {
 				item.fail("a composite path has no plane of its own; write auto-mpls or auto-srv6")
 			}
 		case "auto-mpls", "auto_mpls":
@@ -141,10 +144,9 @@ func (l *loader) checkBinding(v value, binding policy.Binding, owner policy.Key)
 		v.fail("allocating a label needs binding_sids.mpls")
 	case !specified && binding.Plane == policy.SRv6 && !options.BindingSIDs.IsValid():
 		v.fail("allocating a SID needs binding_sids.srv6")
-	case !specified:
-	case binding.Plane == policy.MPLS && binding.SID.Label() < policy.FirstUnreservedLabel:
+	case specified && binding.Plane == policy.MPLS && binding.SID.Label() < policy.FirstUnreservedLabel:
 		v.fail("labels below %d are reserved", policy.FirstUnreservedLabel)
-	default:
+	case specified:
 		if other, taken := l.bindingOwners[binding.SID]; taken && other != owner {
 			v.fail("%s is already the binding SID of %s", binding.SID, other)
 		}
@@ -158,7 +160,7 @@ var metricTypes = map[string]uint8{
 }
 
 func metricType(v value) uint8 {
-	if !v.empty() && parses(parseUint(v.node.Value)) {
+	if v.present() && parses(yamlfile.ParseUint(v.node.Value)) {
 		return number[uint8](v, 1, math.MaxUint8, 0)
 	}
 	return metricTypes[choice(v, "", "igp", "te", "hops", "sid-depth", "delay", "delay-variation", "loss")]
@@ -187,7 +189,8 @@ func (l *loader) constraints(v value, key policy.Key) *policy.Constraints {
 	seen := firstLines[uint8]{}
 	for bound := range s.get("bounds").sections() {
 		metric := policy.Metric{Type: metricType(bound.need("metric")), Bound: true, Value: bound.need("max").quantity()}
-		if metric.Type != 0 && seen.claim(metric.Type, bound.value, "metric") {
+		if metric.Type != 0 {
+			seen.claim(metric.Type, bound.value, "metric")
 			constraints.Metrics = append(constraints.Metrics, metric)
 		}
 	}

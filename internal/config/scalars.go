@@ -9,48 +9,24 @@ import (
 	"time"
 	"unicode"
 
-	"gopkg.in/yaml.v3"
+	"github.com/pccd/pccd/internal/yamlfile"
 )
-
-// splitAddress mends an unquoted list item that ends in "::", as uSID
-// carriers do, and which YAML takes for a key with no value.
-func splitAddress(node *yaml.Node) (string, bool) {
-	if node == nil || node.Kind != yaml.MappingNode || len(node.Content) != 2 {
-		return "", false
-	}
-	if key := node.Content[0].Value; strings.HasSuffix(key, ":") && isNull(node.Content[1]) {
-		return key + ":", true
-	}
-	return "", false
-}
 
 // scalar returns the text, quoted or not, without the space around it.
 func (v value) scalar() (string, bool) {
-	if address, ok := splitAddress(v.node); ok {
-		return address, true
+	if !v.present() {
+		return "", false
 	}
-	switch {
-	case !v.present():
-	case v.node.Kind != yaml.ScalarNode:
-		v.fail("expected a single value, found %s", v.kind())
-	case v.node.Style&yaml.TaggedStyle != 0 && !slices.Contains(plainTags, v.node.Tag):
-		v.fail("the tag %s is not supported", quote(v.node.Tag))
-	case isNull(v.node) || strings.TrimSpace(v.node.Value) == "":
-		v.fail("has no value")
-	default:
-		return strings.TrimSpace(v.node.Value), true
+	text, err := yamlfile.Scalar(v.node)
+	if err != nil {
+		v.fail("%v", err)
 	}
-	return "", false
+	return text, err == nil
 }
-
-var plainTags = []string{"!!str", "!!int", "!!float", "!!bool", "!!null"}
 
 // reject reports text that is not what was expected.
 func (v value) reject(text, expected string) {
-	if strings.ContainsAny(text, "“”‘’") {
-		expected += "; use straight quotes"
-	}
-	v.fail("%s is not %s", quote(text), expected)
+	v.fail("%s is not %s", yamlfile.Quote(text), yamlfile.Advise(expected, text))
 }
 
 func (v value) text(fallback string) string {
@@ -59,7 +35,7 @@ func (v value) text(fallback string) string {
 		return fallback
 	}
 	if strings.ContainsFunc(text, unicode.IsControl) {
-		v.fail("%s holds a control character", quote(text))
+		v.fail("%s holds a control character", yamlfile.Quote(text))
 	}
 	return text
 }
@@ -74,29 +50,17 @@ func (v value) name() string {
 	return text
 }
 
-func (v value) file(fallback string) string { return v.in.loader.locate(v.text(fallback)) }
-
 func (v value) boolean(fallback bool) bool {
 	text, ok := v.scalar()
-	switch strings.ToLower(text) {
-	case "true", "yes", "on":
-		return true
-	case "false", "no", "off":
-		return false
+	if !ok {
+		return fallback
 	}
-	if ok {
+	on, ok := yamlfile.ParseBool(text)
+	if !ok {
 		v.reject(text, "true or false")
+		return fallback
 	}
-	return fallback
-}
-
-// parseUint reads decimal, with leading zeros too (YAML 1.2), or 0x and hexadecimal.
-func parseUint(text string) (uint64, error) {
-	text = strings.ReplaceAll(strings.TrimPrefix(text, "+"), "_", "")
-	if len(text) > 2 && strings.EqualFold(text[:2], "0x") {
-		return strconv.ParseUint(text[2:], 16, 64)
-	}
-	return strconv.ParseUint(text, 10, 64)
+	return on
 }
 
 type integer interface {
@@ -108,7 +72,7 @@ func number[N integer](v value, least, most, fallback N) N {
 	if !ok {
 		return fallback
 	}
-	n, err := parseUint(text)
+	n, err := yamlfile.ParseUint(text)
 	if err != nil || n < uint64(least) || n > uint64(most) {
 		v.reject(text, "a whole number from "+strconv.FormatUint(uint64(least), 10)+" to "+strconv.FormatUint(uint64(most), 10))
 		return fallback
@@ -130,13 +94,13 @@ func choice[S ~string](v value, fallback S, words ...S) S {
 	}
 	names := make([]string, len(words))
 	for i, word := range words {
-		if strings.EqualFold(strings.ReplaceAll(text, "_", "-"), string(word)) {
+		if yamlfile.IsWord(text, string(word)) {
 			return word
 		}
 		names[i] = string(word)
 	}
 	expected := "one of " + strings.Join(names, ", ")
-	if guess := nearest(text, names); guess != "" {
+	if guess := nearest(text, names); guess != "" && yamlfile.Mangled(text) == "" {
 		expected += "; did you mean " + strconv.Quote(guess) + "?"
 	}
 	v.reject(text, expected)
@@ -170,11 +134,7 @@ func (v value) durationIn(bareUnit string, least, most, fallback time.Duration) 
 	if !ok {
 		return fallback
 	}
-	spelt := strings.ToLower(strings.Join(strings.Fields(text), ""))
-	if _, err := parseUint(spelt); err == nil {
-		spelt += bareUnit
-	}
-	d, err := time.ParseDuration(spelt)
+	d, err := yamlfile.ParseDuration(text, bareUnit)
 	switch {
 	case err != nil:
 		v.reject(text, "a duration with a unit, such as 50ms, 30s or 2m")
@@ -198,7 +158,8 @@ func (v value) quantity() float32 {
 
 func parseQuantity(text string, scale float64) (float32, bool) {
 	n, err := strconv.ParseFloat(strings.ReplaceAll(text, "_", ""), 64)
-	if n *= scale; err != nil || math.IsNaN(n) || n < 0 || n > math.MaxFloat32 {
+	n *= scale
+	if err != nil || math.IsNaN(n) || n < 0 || n > math.MaxFloat32 {
 		return 0, false
 	}
 	return float32(n), true
@@ -220,7 +181,8 @@ func (v value) bandwidth() float32 {
 			}
 			scale := 1.0 / 8
 			if power := strings.IndexByte("kmgt", digits[len(digits)-1]); power >= 0 {
-				digits, scale = digits[:len(digits)-1], scale*math.Pow(1000, float64(power+1))
+				digits = digits[:len(digits)-1]
+				scale *= math.Pow(1000, float64(power+1))
 			}
 			if n, valid := parseQuantity(digits, scale); valid {
 				return n
@@ -244,9 +206,9 @@ func ParseDSCP(text string) (uint8, error) {
 	if code, named := dscpNames[strings.ToLower(text)]; named {
 		return code, nil
 	}
-	code, err := parseUint(text)
+	code, err := yamlfile.ParseUint(text)
 	if err != nil || code > 63 {
-		return 0, fmt.Errorf("%s is not a DSCP: 0 to 63, or a name such as ef, af41 or cs6", quote(text))
+		return 0, fmt.Errorf("%s is not a DSCP: 0 to 63, or a name such as ef, af41 or cs6", yamlfile.Quote(text))
 	}
 	return uint8(code), nil
 }
@@ -255,12 +217,12 @@ func (v value) dscp() (uint8, bool) {
 	text, ok := v.scalar()
 	code, err := ParseDSCP(text)
 	if ok && err != nil {
-		v.fail("%v", err)
+		v.fail("%s", yamlfile.Advise(err.Error(), text))
 	}
 	return code, err == nil
 }
 
 // is reports whether the value is the given word, in any letter case.
 func (v value) is(word string) bool {
-	return !v.empty() && strings.EqualFold(strings.TrimSpace(v.node.Value), word)
+	return v.present() && yamlfile.IsWord(strings.TrimSpace(v.node.Value), word)
 }

@@ -11,6 +11,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/pcc"
 )
 
@@ -44,10 +45,14 @@ func (v value) keyFile() ([]byte, bool) {
 		err = pathErr.Err
 	}
 	if err != nil {
-		v.fail("cannot read the file: %v", err)
+		message := "cannot read the file: " + err.Error()
+		if cause := mangledPath(text); cause != "" {
+			message += "; as for its name, " + cause
+		}
+		v.fail("%s", message)
 		return nil, false
 	}
-	if decoded, problem := decodeText(data); problem == nil {
+	if decoded, problem := yamlfile.DecodeText(data); problem == nil {
 		data = decoded
 	}
 	return data, true
@@ -62,21 +67,22 @@ func md5Key(v value) string {
 	return string(key)
 }
 
-// readTLS takes an empty section for a mistake, never for clear text.
+// readTLS takes the bare key for a mistake, never for clear text.
 func readTLS(v value) *pcc.TLS {
-	if !v.present() {
+	if !v.present() && !v.bare() {
 		return nil
 	}
 	s := v.section()
 	defer s.close()
 	settings := &pcc.TLS{
 		Certificate:    keyPair(s.need("certificate_file"), s.need("key_file")),
-		ServerName:     s.get("server_name").name(),
+		ServerName:     s.get("server_name").serverName(),
 		AllowCleartext: s.get("allow_cleartext").boolean(false),
 	}
 	roots, fingerprints := s.get("ca_file"), s.get("fingerprints")
 	if data, ok := roots.keyFile(); ok {
-		if settings.Roots = x509.NewCertPool(); !settings.Roots.AppendCertsFromPEM(data) {
+		settings.Roots = x509.NewCertPool()
+		if !settings.Roots.AppendCertsFromPEM(data) {
 			roots.fail("the file holds no certificate in PEM form")
 		}
 	}
@@ -99,6 +105,7 @@ func keyPair(certificate, key value) tls.Certificate {
 	pair, err := tls.X509KeyPair(certificatePEM, keyPEM)
 	switch {
 	case err == nil:
+		return pair
 	case !x509.NewCertPool().AppendCertsFromPEM(certificatePEM):
 		certificate.fail("the file holds no certificate in PEM form")
 	case bytes.Contains(keyPEM, []byte("ENCRYPTED")):
@@ -108,7 +115,7 @@ func keyPair(certificate, key value) tls.Certificate {
 	default:
 		key.fail("the file does not hold the key of certificate_file")
 	}
-	return pair
+	return tls.Certificate{}
 }
 
 // fingerprint reads a SHA-256 sum, with or without colons.
@@ -117,7 +124,7 @@ func fingerprint(v value) (sum [sha256.Size]byte) {
 	digits := strings.ReplaceAll(strings.TrimPrefix(strings.ToLower(text), "sha256:"), ":", "")
 	decoded, err := hex.DecodeString(digits)
 	if ok && (err != nil || len(decoded) != len(sum)) {
-		v.fail("is not a SHA-256 fingerprint of 64 hexadecimal digits")
+		v.fail("%s", yamlfile.Advise("is not a SHA-256 fingerprint of 64 hexadecimal digits", text))
 	}
 	copy(sum[:], decoded)
 	return sum

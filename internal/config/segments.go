@@ -16,15 +16,16 @@ func (l *loader) segments(v value) (segments, verify []policy.Segment) {
 	}
 	for item := range v.items() {
 		segment, verified := l.segment(item)
-		switch {
-		case !segment.IsValid():
-		case len(segments) > 0 && segment.Plane() != segments[0].Plane():
+		if !segment.IsValid() {
+			continue
+		}
+		if len(segments) > 0 && segment.Plane() != segments[0].Plane() {
 			item.fail("a list cannot mix MPLS labels and SRv6 SIDs")
-		case verified:
+			continue
+		}
+		segments = append(segments, segment)
+		if verified {
 			verify = append(verify, segment)
-			fallthrough
-		default:
-			segments = append(segments, segment)
 		}
 	}
 	if len(segments) > 0 && segments[0].Plane() == policy.SRv6 {
@@ -40,7 +41,8 @@ func (l *loader) segment(v value) (segment policy.Segment, verify bool) {
 	}
 	s := v.section()
 	defer s.close()
-	sid, index, verify := s.get("sid"), s.get("index"), s.get("verify").boolean(false)
+	sid, index := s.get("sid"), s.get("index")
+	verify = s.get("verify").boolean(false)
 	switch {
 	case sid.present() == index.present():
 		v.fail("needs either sid or index")

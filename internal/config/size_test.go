@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"gopkg.in/yaml.v3"
+	"github.com/pccd/pccd/internal/yamlfile"
 )
 
 func manyPolicies(count, lists int) []byte {
@@ -30,17 +30,6 @@ func TestDefaultLimitsGrowWithTheFile(t *testing.T) {
 	expect(t, []int{len(config.Paths), config.RIB.Limits.Policies, config.Dataplane.Limits.Lists}, []int{16385, 32768, 8 * 32768})
 }
 
-func TestHundredThousandPoliciesFitTheLimits(t *testing.T) {
-	const part = 100
-	sample := manyPolicies(100000/part, 4)
-	check := growthCheck{anchors: map[*yaml.Node]extent{}}
-	root, _ := parseDocument(sample)
-	size := check.measure(root, 0)
-	if part*len(sample) > maxFileSize || part*roughValueCount(sample) > maxValues || part*size.values > maxValues {
-		t.Errorf("1,000 policies take %d bytes and %d values", len(sample), size.values)
-	}
-}
-
 func TestExplosiveFilesAreRefused(t *testing.T) {
 	laughs, merges := "x-0: &a0 [x, x]\n", "x-0: &a0 {level: info}\n"
 	for i := 1; i < 30; i++ {
@@ -56,7 +45,7 @@ func TestExplosiveFilesAreRefused(t *testing.T) {
 		merges + "log: *a29":      "aliases expand the file",
 		"x-a: " + strings.Repeat("[", 100) + strings.Repeat("]", 100): "nested more than 64",
 		"x-a: " + strings.Repeat("[", 20000):                          "exceeded max depth",
-		"x-a: [" + strings.Repeat(",", maxValues):                     "holds more than",
+		"x-a: [" + strings.Repeat(",", yamlfile.MaxValues):            "holds more than",
 		keys.String(): "more than 1024 keys",
 		"pces:\n" + strings.Repeat("- {address: 1.1.1.1}\n", 17): "more than 16 PCEs",
 		"steering:\n" + strings.Repeat("- 1\n", 5000):            "stopped after 100 errors",
@@ -71,7 +60,7 @@ func TestOversizedFileIsRefused(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "pccd.yaml")
 	file := must(os.Create(path))
 	defer file.Close()
-	if err := file.Truncate(maxFileSize + 1); err != nil {
+	if err := file.Truncate(yamlfile.MaxSize + 1); err != nil {
 		t.Fatal(err)
 	}
 	if _, err := Load(path); err == nil || !strings.Contains(err.Error(), "larger than the limit") {

@@ -8,15 +8,18 @@ import (
 	"strings"
 
 	"gopkg.in/yaml.v3"
+
+	"github.com/pccd/pccd/internal/yamlfile"
 )
 
 // value is a place in the file, which may be absent. Its readers report what
 // is wrong and return a fallback, so that one pass finds every problem.
 type value struct {
-	node *yaml.Node // nil when absent
-	line int
-	in   *section
-	key  string
+	// node is nil when the key is absent or blank; blank is then what was written, if anything.
+	node, blank *yaml.Node
+	line        int
+	in          *section
+	key         string
 	// item counts from 1 in a list, and is 0 outside one.
 	item int
 	// itemsBefore counts those of a list that were in earlier pieces.
@@ -28,35 +31,19 @@ type value struct {
 type section struct {
 	value
 	loader  *loader
-	entries []entry
+	entries []yamlfile.Entry
 	known   []string
 	// broken is set when the value is no mapping, which has been reported.
 	broken bool
 }
 
-type entry struct {
-	key, value *yaml.Node
-	used       bool
-}
-
-func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.Tag == "!!null" }
-
-func resolve(node *yaml.Node) *yaml.Node {
-	if node.Kind == yaml.AliasNode {
-		return node.Alias
-	}
-	return node
-}
-
+// present reports whether there is a value. A key that is null or empty has none.
 func (v value) present() bool { return v.node != nil }
 
-// empty reports whether the key is absent or has nothing after it.
-func (v value) empty() bool { return v.node == nil || isNull(v.node) }
+// bare reports a key that is written with nothing after it, not even null.
+func (v value) bare() bool { return v.blank != nil && strings.TrimSpace(v.blank.Value) == "" }
 
-func (v value) isMapping() bool {
-	_, isAddress := splitAddress(v.node)
-	return v.present() && v.node.Kind == yaml.MappingNode && !isAddress
-}
+func (v value) isMapping() bool { return v.present() && yamlfile.IsMapping(v.node) }
 
 func (v value) path() string {
 	if v.in == nil {
@@ -78,20 +65,10 @@ func (v value) fail(format string, args ...any) {
 	}
 }
 
-func (v value) kind() string {
-	switch {
-	case v.isMapping():
-		return "keys and values"
-	case v.node.Kind == yaml.SequenceNode:
-		return "a list"
-	}
-	return "a single value"
-}
-
 // items walks a list. Anything else stands for a list of that one item.
 func (v value) items() iter.Seq[value] {
 	return func(yield func(value) bool) {
-		if v.empty() {
+		if !v.present() {
 			return
 		}
 		if v.node.Kind != yaml.SequenceNode || v.item > 0 {
@@ -99,7 +76,7 @@ func (v value) items() iter.Seq[value] {
 			return
 		}
 		for i, node := range v.node.Content {
-			if v.in.loader.report.truncated || !yield(value{node: resolve(node), line: node.Line, in: v.in, key: v.key, item: v.itemsBefore + i + 1}) {
+			if v.in.loader.report.truncated || !yield(value{node: yamlfile.Resolve(node), line: node.Line, in: v.in, key: v.key, item: v.itemsBefore + i + 1}) {
 				return
 			}
 		}
@@ -109,7 +86,7 @@ func (v value) items() iter.Seq[value] {
 // count is the number of items.
 func (v value) count() int {
 	switch {
-	case v.empty():
+	case !v.present():
 		return 0
 	case v.node.Kind == yaml.SequenceNode:
 		return len(v.node.Content)
@@ -134,85 +111,54 @@ func (v value) sections() iter.Seq[*section] {
 func (v value) section() *section {
 	const usualKeys = 8
 	s := &section{value: v, loader: v.in.loader, known: make([]string, 0, usualKeys)}
-	switch {
-	case v.empty():
-	case v.isMapping():
-		s.entries = make([]entry, 0, min(len(v.node.Content)/2, maxKeys))
-		s.gather(v.node)
-	default:
-		v.fail("expected keys and values, found %s", v.kind())
+	if !v.present() || yamlfile.IsBlank(v.node) {
+		return s
+	}
+	if !v.isMapping() {
+		v.fail("%s", yamlfile.Advise("expected keys and values, found "+yamlfile.Kind(v.node), v.node.Value))
 		s.broken = true
+		return s
+	}
+	entries, problems := yamlfile.Entries(v.node)
+	s.entries = entries
+	for _, problem := range problems {
+		s.at(problem.Line).fail("%s", problem.Message)
 	}
 	return s
 }
 
-// maxKeys keeps the search for repeated keys short.
-const maxKeys = 1024
-
-// gather adds a mapping's entries, then those it merges, which rank lower.
-func (s *section) gather(mapping *yaml.Node) {
-	var merges []*yaml.Node
-	own := len(s.entries)
-	for i := 0; i+1 < len(mapping.Content); i += 2 {
-		key, node := resolve(mapping.Content[i]), mapping.Content[i+1]
-		earlier := s.find(key.Value)
-		switch {
-		case len(s.entries) == maxKeys:
-			s.fail("has more than %d keys", maxKeys)
-			return
-		case key.Tag == "!!merge" && resolve(node).Kind == yaml.SequenceNode:
-			merges = append(merges, resolve(node).Content...)
-		case key.Tag == "!!merge":
-			merges = append(merges, node)
-		case key.Kind != yaml.ScalarNode:
-			s.at(key).fail("a key must be a word; is this a template that was not filled in?")
-		case earlier >= own:
-			s.at(key).fail("key %s is already set on line %d", quote(key.Value), s.entries[earlier].key.Line)
-		case earlier < 0:
-			s.entries = append(s.entries, entry{key: key, value: node})
-		}
-	}
-	for _, node := range merges {
-		if resolve(node).Kind == yaml.MappingNode {
-			s.gather(resolve(node))
-		} else {
-			s.at(node).fail("<< merges only keys and values")
-		}
-	}
-}
-
-// at is the section itself, placed on the line of one of its nodes.
-func (s *section) at(node *yaml.Node) value {
+// at is the section itself, placed on one of its lines.
+func (s *section) at(line int) value {
 	v := s.value
-	v.line = node.Line
+	v.line = line
 	return v
-}
-
-func (s *section) find(key string) int {
-	for i := range s.entries {
-		if s.entries[i].key.Value == key {
-			return i
-		}
-	}
-	return -1
 }
 
 func (s *section) get(key string) value {
 	s.known = append(s.known, key)
 	v := value{line: s.line, in: s, key: key}
-	if i := s.find(key); i >= 0 {
-		s.entries[i].used = true
-		v.node, v.line = resolve(s.entries[i].value), s.entries[i].key.Line
+	i := yamlfile.Find(s.entries, key)
+	if i < 0 {
+		return v
+	}
+	entry := s.entries[i]
+	v.line = entry.Key.Line
+	if yamlfile.IsBlank(entry.Value) {
+		v.blank = entry.Value
+	} else {
+		v.node = entry.Value
 	}
 	return v
 }
+
+func (s *section) isKnown(e yamlfile.Entry) bool { return slices.Contains(s.known, e.Key.Value) }
 
 // need is get for a key that must be there.
 func (s *section) need(key string) value {
 	v := s.get(key)
 	if v.count() == 0 {
 		// A misspelt key is reported as that, by close.
-		misspelt := func(e entry) bool { return !e.used && isSlipOf(e.key.Value, key) }
+		misspelt := func(e yamlfile.Entry) bool { return !s.isKnown(e) && isSlipOf(e.Key.Value, key) }
 		if !s.broken && !slices.ContainsFunc(s.entries, misspelt) {
 			v.fail("is required")
 		}
@@ -232,19 +178,21 @@ func (s *section) close() {
 		s.loader.noteKeys(s)
 	}
 	for _, e := range s.entries {
-		if e.used || s.loader.report.truncated {
+		if s.isKnown(e) || s.loader.report.truncated {
 			continue
 		}
 		// What follows a colon is a value, and might be a secret.
-		name, _, joined := strings.Cut(e.key.Value, ":")
-		place := s.at(e.key)
+		name, _, joined := strings.Cut(e.Key.Value, ":")
+		place := s.at(e.Key.Line)
 		switch guess := nearest(name, s.known); {
 		case joined && slices.Contains(s.known, name):
-			place.fail("put a space after %s", quote(name+":"))
+			place.fail("put a space after %s", yamlfile.Quote(name+":"))
+		case yamlfile.Mangled(name) != "":
+			place.fail("unknown key %s; %s", yamlfile.Quote(name), yamlfile.Mangled(name))
 		case guess != "":
-			place.fail("unknown key %s; did you mean %q?", quote(name), guess)
+			place.fail("unknown key %s; did you mean %q?", yamlfile.Quote(name), guess)
 		default:
-			place.fail("unknown key %s; the keys here are %s", quote(name), strings.Join(s.known, ", "))
+			place.fail("unknown key %s; the keys here are %s", yamlfile.Quote(name), strings.Join(s.known, ", "))
 		}
 	}
 }
@@ -252,19 +200,15 @@ func (s *section) close() {
 // firstLines finds things that a file says twice.
 type firstLines[K comparable] map[K]int
 
-// claim reports v, and returns false, if key was claimed before.
-func (f firstLines[K]) claim(key K, v value, what string) bool {
+// claim reports v if key was claimed before.
+func (f firstLines[K]) claim(key K, v value, what string) {
 	if line, taken := f[key]; taken {
 		v.fail("the same %s is already on line %d", what, line)
-		return false
+		return
 	}
 	f[key] = v.line
-	return true
 }
 
-// ignoreExtensions passes over keys that start with x-, a home for anchors.
 func (s *section) ignoreExtensions() {
-	for i := range s.entries {
-		s.entries[i].used = strings.HasPrefix(s.entries[i].key.Value, "x-")
-	}
+	s.entries = slices.DeleteFunc(s.entries, yamlfile.Entry.IsExtension)
 }

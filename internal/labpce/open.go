@@ -12,7 +12,7 @@ const (
 	MultipathDraft Dialect = "multipath-draft"
 )
 
-// Encoding is how colours and binding SIDs are sent. Empty means Standard.
+// Encoding is how colors and binding SIDs are sent. Empty means Standard.
 type Encoding string
 
 const (

@@ -13,8 +13,8 @@ const defaultPreference = 100
 // CandidatePath is what a PCE can say about one LSP. It is checked only for
 // being encodable, so that a scenario can also show what a PCC refuses.
 type CandidatePath struct {
-	Name     string `yaml:"name"`
-	Identity `yaml:",inline"`
+	Name string `yaml:"name"`
+	Identity
 
 	Preference        *uint32       `yaml:"preference"`
 	PolicyName        string        `yaml:"policy_name"`
@@ -28,8 +28,8 @@ type CandidatePath struct {
 	// Multipath is the capability of this LSP alone.
 	Multipath *Multipath `yaml:"multipath"`
 
-	Dialect  Dialect  `yaml:"-"`
-	Encoding Encoding `yaml:"-"`
+	Dialect  Dialect
+	Encoding Encoding
 }
 
 // Identity is the part of a candidate path that an update cannot change.
@@ -37,7 +37,7 @@ type Identity struct {
 	Color         uint32         `yaml:"color"`
 	Endpoint      Address        `yaml:"endpoint"`
 	Headend       Address        `yaml:"headend"`
-	ASN           uint32         `yaml:"asn"`
+	ASN           ASN            `yaml:"asn"`
 	Originator    Address        `yaml:"originator"`
 	Discriminator *uint32        `yaml:"discriminator"`
 	SetupType     setupType      `yaml:"setup_type"`
@@ -112,7 +112,7 @@ func (p *CandidatePath) InitiateEntry() pcep.Entry {
 	}
 
 	policy := pcep.PolicyID{Color: p.Color, Endpoint: p.Endpoint.Addr}
-	id := pcep.CandidatePathID{Origin: pcep.OriginPCEP, ASN: p.ASN, Originator: p.Originator.Addr, Discriminator: valueOr(p.Discriminator, 1)}
+	id := pcep.CandidatePathID{Origin: pcep.OriginPCEP, ASN: uint32(p.ASN), Originator: p.Originator.Addr, Discriminator: valueOr(p.Discriminator, 1)}
 	preference := valueOr(p.Preference, defaultPreference)
 	switch p.Encoding {
 	case Cisco:

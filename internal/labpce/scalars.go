@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,25 +12,19 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/pcep"
 )
 
-// badValue is a TypeError so that the decoder goes on, and lists every mistake at once.
-func badValue(n *yaml.Node, want string) error {
-	what := "this"
-	if n.Kind == yaml.ScalarNode {
-		what = strconv.Quote(n.Value)
-	}
-	return &yaml.TypeError{Errors: []string{fmt.Sprintf("line %d: %s is not %s", n.Line, what, want)}}
-}
-
-func oneOf[T any](n *yaml.Node, into *T, values map[string]T) error {
-	v, ok := values[strings.ToLower(n.Value)]
-	if !ok {
-		return badValue(n, "one of "+strings.Join(slices.Sorted(maps.Keys(values)), ", "))
-	}
-	*into = v
-	return nil
+func oneOf[T any](d *decoder, n *yaml.Node, into *T, values map[string]T) {
+	words := slices.Sorted(maps.Keys(values))
+	d.scalar(n, "one of "+strings.Join(words, ", "), func(text string) bool {
+		i := slices.IndexFunc(words, func(word string) bool { return yamlfile.IsWord(text, word) })
+		if i >= 0 {
+			*into = values[words[i]]
+		}
+		return i >= 0
+	})
 }
 
 func byName[T ~string](values ...T) map[string]T {
@@ -40,16 +35,16 @@ func byName[T ~string](values ...T) map[string]T {
 	return m
 }
 
-func (d *Dialect) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, d, byName(RFC10066, MultipathDraft))
+func (v *Dialect) decode(d *decoder, n *yaml.Node) {
+	oneOf(d, n, v, byName(RFC10066, MultipathDraft))
 }
 
-func (e *Encoding) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, e, byName(Standard, Cisco, Juniper))
+func (e *Encoding) decode(d *decoder, n *yaml.Node) {
+	oneOf(d, n, e, byName(Standard, Cisco, Juniper))
 }
 
-func (r *Role) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, r, byName(Forward, Reverse, Backup))
+func (r *Role) decode(d *decoder, n *yaml.Node) {
+	oneOf(d, n, r, byName(Forward, Reverse, Backup))
 }
 
 type multipathFlag pcep.MultipathFlags
@@ -59,52 +54,70 @@ var multipathFlags = map[string]pcep.MultipathFlags{
 	"forward_class": pcep.MultipathForwardClass, "composite": pcep.MultipathComposite,
 }
 
-func (f *multipathFlag) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, (*pcep.MultipathFlags)(f), multipathFlags)
+func (f *multipathFlag) decode(d *decoder, n *yaml.Node) {
+	oneOf(d, n, (*pcep.MultipathFlags)(f), multipathFlags)
 }
 
 type explicitNull pcep.ExplicitNull
 
-func (e *explicitNull) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, (*pcep.ExplicitNull)(e), map[string]pcep.ExplicitNull{
+func (e *explicitNull) decode(d *decoder, n *yaml.Node) {
+	oneOf(d, n, (*pcep.ExplicitNull)(e), map[string]pcep.ExplicitNull{
 		"ipv4": pcep.ExplicitNullIPv4, "ipv6": pcep.ExplicitNullIPv6, "both": pcep.ExplicitNullBoth, "none": pcep.ExplicitNullNeither,
 	})
 }
 
 type setupType pcep.SetupType
 
-func (t *setupType) UnmarshalYAML(n *yaml.Node) error {
-	return oneOf(n, (*pcep.SetupType)(t), map[string]pcep.SetupType{"mpls": pcep.SetupSRMPLS, "srv6": pcep.SetupSRv6})
+func (t *setupType) decode(d *decoder, n *yaml.Node) {
+	oneOf(d, n, (*pcep.SetupType)(t), map[string]pcep.SetupType{"mpls": pcep.SetupSRMPLS, "srv6": pcep.SetupSRv6})
 }
 
 type state pcep.State
 
-func (s *state) UnmarshalYAML(n *yaml.Node) error {
+func (s *state) decode(d *decoder, n *yaml.Node) {
 	states := map[string]pcep.State{}
 	for s := range pcep.StateGoingUp + 1 {
 		states[s.String()] = s
 	}
-	return oneOf(n, (*pcep.State)(s), states)
+	oneOf(d, n, (*pcep.State)(s), states)
 }
 
-// Address is an IP address whose YAML errors name the line.
+// Address is an IP address in a scenario.
 type Address struct{ netip.Addr }
 
-func (a *Address) UnmarshalYAML(n *yaml.Node) (err error) {
-	if a.Addr, err = netip.ParseAddr(n.Value); err != nil || a.Zone() != "" {
-		return badValue(n, "an IP address")
-	}
-	return nil
+func (a *Address) decode(d *decoder, n *yaml.Node) {
+	d.scalar(n, "an IP address", func(text string) bool {
+		address, err := netip.ParseAddr(text)
+		a.Addr = address
+		return err == nil && address.Zone() == ""
+	})
 }
 
-func (s *Segment) UnmarshalYAML(n *yaml.Node) error {
-	if s.IsIndex = n.Kind == yaml.MappingNode && len(n.Content) == 2 && n.Content[0].Value == "index"; s.IsIndex {
-		return n.Content[1].Decode(&s.Label)
+// ASN is an AS number in a scenario.
+type ASN uint32
+
+func (a *ASN) decode(d *decoder, n *yaml.Node) {
+	d.scalar(n, "an AS number", func(text string) bool {
+		asn, ok := yamlfile.ParseASN(text)
+		*a = ASN(asn)
+		return ok
+	})
+}
+
+func (s *Segment) decode(d *decoder, n *yaml.Node) {
+	if !yamlfile.IsMapping(n) {
+		d.scalar(n, fmt.Sprintf("an SRv6 SID, a label up to %d or {index: N}", pcep.MaxLabel), s.parse)
+		return
 	}
-	if !s.parse(n.Value) {
-		return badValue(n, fmt.Sprintf("an SRv6 SID, a label up to %d or {index: N}", pcep.MaxLabel))
+	var keys struct {
+		Index *uint32 `yaml:"index"`
 	}
-	return nil
+	d.fields(n, reflect.ValueOf(&keys).Elem())
+	if keys.Index == nil {
+		d.fail(n.Line, "index is missing")
+		return
+	}
+	*s = Segment{Label: *keys.Index, IsIndex: true}
 }
 
 func (s *Segment) parse(text string) bool {
@@ -112,17 +125,19 @@ func (s *Segment) parse(text string) bool {
 		s.SID = sid
 		return sid.Is6() && sid.Zone() == ""
 	}
-	v, err := strconv.ParseUint(text, 10, 32)
+	v, err := yamlfile.ParseUint(text)
 	s.Label = uint32(v)
 	return err == nil && v <= pcep.MaxLabel
 }
 
-func (b *BindingSID) UnmarshalYAML(n *yaml.Node) error {
-	b.Auto, b.None = strings.EqualFold(n.Value, "auto"), strings.EqualFold(n.Value, "none")
-	if !b.Auto && !b.None && !b.parse(n.Value) {
-		return badValue(n, "an SRv6 SID, a label, auto or none")
-	}
-	return nil
+func (b *BindingSID) decode(d *decoder, n *yaml.Node) {
+	d.scalar(n, "an SRv6 SID, a label, auto or none", func(text string) bool {
+		*b = BindingSID{Auto: yamlfile.IsWord(text, "auto"), None: yamlfile.IsWord(text, "none")}
+		if b.Auto || b.None {
+			return true
+		}
+		return b.parse(text)
+	})
 }
 
 // pause is the value of a wait step.
@@ -131,34 +146,51 @@ type pause struct {
 	stdin    bool
 }
 
-func (p *pause) UnmarshalYAML(n *yaml.Node) (err error) {
-	if p.stdin = strings.EqualFold(n.Value, "stdin"); p.stdin {
-		return nil
-	}
-	if p.duration, err = time.ParseDuration(n.Value); err != nil || p.duration < 0 {
-		return badValue(n, "a time such as 2s, or stdin")
-	}
-	return nil
+func (p *pause) decode(d *decoder, n *yaml.Node) {
+	d.scalar(n, "a time such as 2s, or stdin", func(text string) bool {
+		duration, err := yamlfile.ParseDuration(text, "")
+		*p = pause{duration: duration, stdin: yamlfile.IsWord(text, "stdin")}
+		return p.stdin || err == nil && duration >= 0
+	})
 }
 
 type errorCode pcep.ErrorCode
 
-func (c *errorCode) UnmarshalYAML(n *yaml.Node) error {
-	typeText, valueText, _ := strings.Cut(n.Value, "/")
-	typ, typeErr := strconv.ParseUint(typeText, 10, 8)
-	value, valueErr := strconv.ParseUint(valueText, 10, 8)
-	if typeErr != nil || valueErr != nil || typ == 0 {
-		return badValue(n, "a PCErr type and value such as 19/36")
-	}
-	*c = errorCode(typ<<8 | value)
-	return nil
+func (c *errorCode) decode(d *decoder, n *yaml.Node) {
+	d.scalar(n, "a PCErr type and value such as 19/36", func(text string) bool {
+		typeText, valueText, _ := strings.Cut(text, "/")
+		typ, typeErr := strconv.ParseUint(strings.TrimSpace(typeText), 10, 8)
+		value, valueErr := strconv.ParseUint(strings.TrimSpace(valueText), 10, 8)
+		*c = errorCode(typ<<8 | value)
+		return typeErr == nil && valueErr == nil && typ != 0
+	})
 }
 
-// UnmarshalYAML takes a plain ID too. This form of the method keeps the decoder strict.
-func (o *Opposite) UnmarshalYAML(unmarshal func(any) error) error {
-	if unmarshal(&o.ID) == nil {
-		return nil
+// decode takes a plain ID too.
+func (o *Opposite) decode(d *decoder, n *yaml.Node) {
+	if yamlfile.IsMapping(n) {
+		d.fields(n, reflect.ValueOf(o).Elem())
+	} else {
+		d.number(n, reflect.ValueOf(&o.ID).Elem())
 	}
-	type fields Opposite
-	return unmarshal((*fields)(o))
+}
+
+type steps []step
+
+func (s *steps) decode(d *decoder, n *yaml.Node) {
+	items := n.Content
+	if yamlfile.IsMapping(n) {
+		items = []*yaml.Node{n}
+	} else if n.Kind != yaml.SequenceNode {
+		d.want(n, "a list")
+		return
+	}
+	for _, item := range items {
+		next := step{line: item.Line}
+		if yamlfile.IsBlank(yamlfile.Resolve(item)) {
+			d.fail(item.Line, "empty step")
+		}
+		d.value(yamlfile.Resolve(item), reflect.ValueOf(&next).Elem())
+		*s = append(*s, next)
+	}
 }

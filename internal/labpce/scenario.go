@@ -1,17 +1,14 @@
 package labpce
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
-	"os"
-	"regexp"
+	"reflect"
+	"slices"
 	"strings"
 
-	"gopkg.in/yaml.v3"
-
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/pcep"
 )
 
@@ -22,14 +19,14 @@ type Scenario struct {
 	Dialect    Dialect  `yaml:"dialect"`
 	Encoding   Encoding `yaml:"encoding"`
 	Headend    Address  `yaml:"headend"`
-	ASN        uint32   `yaml:"asn"`
+	ASN        ASN      `yaml:"asn"`
 	Originator Address  `yaml:"originator"`
 	Multipath  struct {
-		Enabled   *bool `yaml:"enabled"`
-		Multipath `yaml:",inline"`
+		Enabled *bool `yaml:"enabled"`
+		Multipath
 	} `yaml:"multipath"`
 	Replies []reply `yaml:"replies"`
-	Steps   []step  `yaml:"steps"`
+	Steps   steps   `yaml:"steps"`
 }
 
 // reply answers the path requests for one endpoint.
@@ -65,17 +62,9 @@ type expectation struct {
 
 // Load reads a scenario file.
 func Load(path string) (*Scenario, error) {
-	f, err := os.Open(path)
+	text, err := yamlfile.ReadFile(path, maxScenarioBytes)
 	if err != nil {
 		return nil, err
-	}
-	defer f.Close()
-	text, err := io.ReadAll(io.LimitReader(f, maxScenarioBytes+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(text) > maxScenarioBytes {
-		return nil, fmt.Errorf("%s: larger than the limit of %d MiB", path, maxScenarioBytes>>20)
 	}
 	s, err := Parse(text)
 	if err != nil {
@@ -85,62 +74,25 @@ func Load(path string) (*Scenario, error) {
 }
 
 // Parse reads a scenario. Its error has one line for each mistake.
-func Parse(text []byte) (*Scenario, error) {
+func Parse(data []byte) (*Scenario, error) {
+	text, problem := yamlfile.Source(data)
+	if problem != nil {
+		return nil, mistake(problem)
+	}
+	root, problem := yamlfile.Parse(text)
+	if problem != nil {
+		return nil, mistake(problem)
+	}
+	var d decoder
 	s := new(Scenario)
-	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	decoder.KnownFields(true)
-	if err := decoder.Decode(s); err != nil && !errors.Is(err, io.EOF) {
-		return nil, inUsersTerms(err)
-	}
-	if err := decoder.Decode(new(yaml.Node)); !errors.Is(err, io.EOF) {
-		return nil, errors.New("more than one YAML document")
-	}
-	// The strict decoder keeps no positions and drops empty steps, so read the steps again as nodes.
-	var nodes struct{ Steps []yaml.Node }
-	if err := yaml.Unmarshal(text, &nodes); err != nil {
-		return nil, inUsersTerms(err)
-	}
-	for i, n := range nodes.Steps {
-		if n.ShortTag() == "!!null" {
-			return nil, fmt.Errorf("line %d: empty step", n.Line)
-		}
-		if i < len(s.Steps) {
-			s.Steps[i].line = n.Line
-		}
+	d.assign(slices.DeleteFunc(d.entries(root), yamlfile.Entry.IsExtension), reflect.ValueOf(s).Elem())
+	if err := errors.Join(d.mistakes...); err != nil {
+		return nil, err
 	}
 	if err := s.check(); err != nil {
 		return nil, err
 	}
 	return s, nil
-}
-
-var yamlWordings = []struct {
-	pattern *regexp.Regexp
-	plain   string
-}{
-	{regexp.MustCompile(`field (.*) not found in type .*`), `unknown key "$1"`},
-	{regexp.MustCompile(`field (.*) already set in type .*`), `key "$1" appears twice`},
-	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into uint(\d+)`), `want a whole number of at most $2 bits, not this $1`},
-	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into bool`), `want true or false, not this $1`},
-	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into string`), `want text, not this $1`},
-	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into \[\].*`), `want a list, not this $1`},
-	{regexp.MustCompile(`cannot unmarshal \S+ ?(.*) into .*`), `want keys and values, not this $1`},
-}
-
-// inUsersTerms takes Go's type names out of the decoder's errors.
-func inUsersTerms(err error) error {
-	typeErr, ok := errors.AsType[*yaml.TypeError](err)
-	if !ok {
-		return errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
-	}
-	var errs []error
-	for _, text := range typeErr.Errors {
-		for _, w := range yamlWordings {
-			text = w.pattern.ReplaceAllString(text, w.plain)
-		}
-		errs = append(errs, errors.New(strings.TrimSpace(text)))
-	}
-	return errors.Join(errs...)
 }
 
 func (s *Scenario) check() error {

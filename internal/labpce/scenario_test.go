@@ -115,8 +115,8 @@ func TestMistakesNameTheirLine(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"":                               "the scenario has no steps",
-		"steps: [":                       "line 1: did not find expected node content",
-		"steps: [{print: a}]\n---\na: b": "more than one YAML document",
+		"steps: [":                       "line 1: not valid YAML: did not find expected node content",
+		"steps: [{print: a}]\n---\na: b": "line 2: a second YAML document starts here; remove the ---",
 		"step: []\nencoding: nokia":      "line 1: unknown key \"step\"\n" + `line 2: "nokia" is not one of cisco, juniper, standard`,
 		"headend: here":                  `line 1: "here" is not an IP address`,
 		"steps: 3":                       "line 1: want a list, not this `3`",

@@ -1,4 +1,4 @@
-package config
+package yamlfile
 
 import (
 	"bytes"
@@ -13,8 +13,8 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// readFile reads at most limit bytes, also from a pipe or a device.
-func readFile(path string, limit int64) ([]byte, error) {
+// ReadFile reads at most limit bytes, also from a pipe or a device.
+func ReadFile(path string, limit int64) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -37,7 +37,7 @@ func readFile(path string, limit int64) ([]byte, error) {
 	return data.Bytes(), nil
 }
 
-// wideEncoding recognises UTF-16 and UTF-32 by a byte-order mark, or by the
+// wideEncoding recognizes UTF-16 and UTF-32 by a byte-order mark, or by the
 // zeros around a first character that is ASCII (YAML 1.2 section 5.2).
 func wideEncoding(data []byte) encoding.Encoding {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
@@ -54,13 +54,24 @@ func wideEncoding(data []byte) encoding.Encoding {
 	return nil
 }
 
-// decodeText returns UTF-8 with no byte-order mark and with LF line ends.
-func decodeText(data []byte) ([]byte, *Problem) {
+// Source returns a file's contents as [Parse] takes them, line for line.
+func Source(data []byte) ([]byte, *Problem) {
+	text, problem := DecodeText(data)
+	if problem != nil {
+		return nil, problem
+	}
+	// Text that is pasted from a web page has no-break spaces, which YAML takes for letters.
+	return dropDirectives(replaceAll(text, "\u00a0", " "))
+}
+
+// DecodeText returns UTF-8 with no byte-order mark and with LF line ends.
+func DecodeText(data []byte) ([]byte, *Problem) {
 	if wide := wideEncoding(data); wide != nil {
-		var err error
-		if data, err = wide.NewDecoder().Bytes(data); err != nil {
+		decoded, err := wide.NewDecoder().Bytes(data)
+		if err != nil {
 			return nil, &Problem{Message: "cannot decode the file: " + err.Error()}
 		}
+		data = decoded
 	}
 	// Marks also turn up inside a file that was joined from several, and DOS
 	// tools end one with Ctrl-Z.

@@ -1,4 +1,4 @@
-package config
+package yamlfile
 
 import (
 	"bytes"
@@ -14,19 +14,19 @@ import (
 
 // Limits on a file. A policy of four lists is about 500 bytes and 60 values.
 const (
-	maxFileSize = 64 << 20
-	maxValues   = 16 << 20
-	maxDepth    = 64
+	MaxSize   = 64 << 20
+	MaxValues = 16 << 20
+	maxDepth  = 64
 	// Aliases may make a file maxGrowth times larger, or freeGrowth values.
 	maxGrowth  = 100
 	freeGrowth = 1 << 20
 )
 
-// parseDocument turns text into a tree that is safe to walk.
-func parseDocument(text []byte) (*yaml.Node, *Problem) {
+// Parse turns the text from [Source] into a tree that is safe to walk.
+func Parse(text []byte) (*yaml.Node, *Problem) {
 	// The parser spends far more memory on a value than the file does.
-	if roughValueCount(text) > maxValues {
-		return nil, &Problem{Message: fmt.Sprintf("the file holds more than %d values", maxValues)}
+	if roughValueCount(text) > MaxValues {
+		return nil, &Problem{Message: fmt.Sprintf("the file holds more than %d values", MaxValues)}
 	}
 	var root *yaml.Node
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
@@ -38,12 +38,14 @@ func parseDocument(text []byte) (*yaml.Node, *Problem) {
 			return root, checkGrowth(root)
 		case err != nil:
 			return nil, syntaxProblem(err, text)
-		case len(document.Content) == 0 || isNull(document.Content[0]):
-		case root != nil:
-			return nil, &Problem{Line: document.Line, Message: "a second YAML document starts here; remove the ---"}
-		default:
-			root = document.Content[0]
 		}
+		if len(document.Content) == 0 || IsNull(document.Content[0]) {
+			continue
+		}
+		if root != nil {
+			return nil, &Problem{Line: document.Line, Message: "a second YAML document starts here; remove the ---"}
+		}
+		root = document.Content[0]
 	}
 }
 
@@ -53,10 +55,11 @@ func roughValueCount(text []byte) int {
 }
 
 var (
-	syntaxLine     = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
-	unknownAnchor  = regexp.MustCompile(`^unknown anchor '(.*)' referenced`)
-	unquotedColons = regexp.MustCompile(`^[^#"']*(::\s*(#.*)?$|::\s*[,\]}]|[\[,]\s*::|\{.*: ::)`)
-	tabIndent      = regexp.MustCompile(`^[ -]*\t`)
+	syntaxLine      = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+	unknownAnchor   = regexp.MustCompile(`^unknown anchor '(.*)' referenced`)
+	unquotedColons  = regexp.MustCompile(`^[^#"']*(::\s*(#.*)?$|::\s*[,\]}]|[\[,]\s*::|\{.*: ::)`)
+	quotedOrComment = regexp.MustCompile(`#.*|"[^"]*"?|'[^']*'?`)
+	tabIndent       = regexp.MustCompile(`^[ -]*\t`)
 )
 
 // syntaxProblem adds the likely cause to the parser's complaint.
@@ -69,14 +72,15 @@ func syntaxProblem(err error, text []byte) *Problem {
 	}
 	if match := unknownAnchor.FindStringSubmatch(problem.Message); match != nil {
 		problem.Line = lineAt(text, max(bytes.Index(text, []byte("*"+match[1])), 0))
-		problem.Message = "no anchor " + quote(match[1]) + " is defined above this line"
+		problem.Message = "no anchor " + Quote(match[1]) + " is defined above this line"
 		return problem
 	}
 	problem.Message = "not valid YAML: " + problem.Message
 	// The parser may name the line before the one at fault.
 	number := 0
 	for line := range bytes.Lines(text) {
-		if number++; number < problem.Line {
+		number++
+		if number < problem.Line {
 			continue
 		}
 		if hint := syntaxHint(strings.TrimSuffix(string(line), "\n")); hint != "" {
@@ -97,8 +101,12 @@ func syntaxHint(line string) string {
 		return "put an IPv6 address that starts or ends with :: in quotes"
 	case strings.HasPrefix(strings.TrimSpace(line), "```"):
 		return "remove the Markdown fence"
+	case strings.HasPrefix(line, "%"):
+		return "a directive goes at the top of the file, before the ---"
+	case strings.HasPrefix(line, "..."):
+		return "... ends the document; remove it, or all that follows"
 	}
-	return ""
+	return Mangled(quotedOrComment.ReplaceAllString(line, ""))
 }
 
 func lineAt(text []byte, offset int) int { return 1 + bytes.Count(text[:offset], []byte("\n")) }
@@ -118,7 +126,7 @@ type growthCheck struct {
 func checkGrowth(root *yaml.Node) *Problem {
 	check := growthCheck{anchors: map[*yaml.Node]extent{}}
 	size := check.measure(root, 0)
-	limit := min(max(freeGrowth, maxGrowth*check.written), maxValues)
+	limit := min(max(freeGrowth, maxGrowth*check.written), MaxValues)
 	if check.problem == nil && check.largest != nil && size.values > limit {
 		return &Problem{Line: check.largest.Line, Message: fmt.Sprintf("aliases expand the file to more than %d values", limit)}
 	}
@@ -129,9 +137,10 @@ func (c *growthCheck) measure(node *yaml.Node, above int) extent {
 	c.written++
 	size := extent{values: 1}
 	if node.Kind == yaml.AliasNode {
-		var complete bool
-		if size, complete = c.anchors[node.Alias]; !complete {
-			c.problem = &Problem{Line: node.Line, Message: "anchor " + quote(node.Value) + " contains itself"}
+		anchored, complete := c.anchors[node.Alias]
+		size = anchored
+		if !complete {
+			c.problem = &Problem{Line: node.Line, Message: "anchor " + Quote(node.Value) + " contains itself"}
 		} else if c.largest == nil || size.values > c.anchors[c.largest.Alias].values {
 			c.largest = node
 		}
@@ -144,7 +153,7 @@ func (c *growthCheck) measure(node *yaml.Node, above int) extent {
 			break
 		}
 		inner := c.measure(child, above+1)
-		size = extent{min(size.values+inner.values, maxValues+1), max(size.depth, inner.depth+1)}
+		size = extent{min(size.values+inner.values, MaxValues+1), max(size.depth, inner.depth+1)}
 	}
 	if node.Anchor != "" {
 		c.anchors[node] = size

@@ -1,0 +1,166 @@
+package config
+
+import (
+	"net"
+	"net/netip"
+	"os"
+	"os/user"
+	"path"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/pccd/pccd/internal/yamlfile"
+	"github.com/pccd/pccd/policy"
+)
+
+// The names in this file must match something outside the configuration. A
+// mangled one is mostly legal too, and would silently match nothing.
+
+const severalValues = "it looks like several values, and only one goes here"
+
+var (
+	mangledPath = yamlfile.First(
+		yamlfile.Mangled,
+		yamlfile.Match(`\\`, "a backslash neither escapes nor separates here"),
+		yamlfile.Match(`^\w+://`, "it is a URL; write a path"),
+		yamlfile.Match(`\*|\{.*,.*\}`, "a shell pattern is not expanded"),
+		yamlfile.Match(`[,;:\s]\.{0,2}/|[,;]$`, severalValues),
+	)
+	mangledGroup = yamlfile.First(
+		yamlfile.Mangled,
+		yamlfile.Match(`^[%@:]|:`, "give the group alone, without a user or a prefix"),
+		yamlfile.Match(`[,;\s]`, severalValues),
+	)
+	mangledHost = yamlfile.First(
+		yamlfile.Mangled,
+		yamlfile.Match(`[,;\s]`, severalValues),
+		yamlfile.Match(`[/:]`, "give the host alone, without a scheme or port"),
+	)
+	mangledDevice = yamlfile.First(
+		yamlfile.Mangled,
+		yamlfile.Match(`\{|\}`, "braces are not expanded; write each name"),
+		yamlfile.Match(`[,;|\s]`, "it looks like several names; each is a list item of its own, as in [eth0, eth1]"),
+		yamlfile.Match(`.@.`, `"ip link" shows the parent after an @, but that is no part of the name`),
+		yamlfile.Match(`\+$`, "+ is no wildcard; dataplane.interfaces takes *"),
+		yamlfile.Match(`^[!^]|\$$`, "a name cannot be negated, nor a regular expression"),
+		yamlfile.Match(`[*?\[]`, "only dataplane.interfaces takes a pattern"),
+	)
+)
+
+// checkName refuses a mangled name, unless the file vouches for it with !!str
+// or something of that name exists.
+func (v value) checkName(name, cause string, exists func() bool) {
+	if cause == "" || yamlfile.IsLiteral(v.node) || exists() {
+		return
+	}
+	v.fail("%s: %s (if it is meant as written, put !!str before the value)", yamlfile.Quote(name), cause)
+}
+
+// file reads the name of a file or directory that pccd may create.
+func (v value) file(fallback string) string {
+	name, locate := v.text(fallback), v.in.loader.locate
+	v.checkName(name, mangledPath(name), func() bool {
+		// It is enough that the doubtful part exists.
+		for part := name; mangledPath(part) != ""; part = filepath.Dir(part) {
+			if parses(os.Lstat(locate(part))) {
+				return mangledPath(filepath.Clean("./"+strings.TrimPrefix(name, part))) == ""
+			}
+		}
+		return false
+	})
+	return locate(name)
+}
+
+func (v value) group() string {
+	name := v.text("")
+	v.checkName(name, mangledGroup(name), func() bool { return parses(user.LookupGroup(name)) })
+	return name
+}
+
+func (v value) serverName() string {
+	name := v.name()
+	v.checkName(name, mangledHost(name), func() bool { return parses(netip.ParseAddr(strings.Trim(name, "[]"))) })
+	return name
+}
+
+// pathName reads the name of a candidate path of any source. That is free
+// text, so only quotes around the whole of it are taken for a mistake.
+func (v value) pathName() string {
+	name := v.name()
+	first, _ := utf8.DecodeRuneInString(name)
+	last, _ := utf8.DecodeLastRuneInString(name)
+	if yamlfile.IsTypographicQuote(first) && yamlfile.IsTypographicQuote(last) {
+		v.checkName(name, yamlfile.Mangled(name), func() bool {
+			return slices.ContainsFunc(v.in.loader.config.Paths, func(p *policy.CandidatePath) bool { return p.Name == name })
+		})
+	}
+	return name
+}
+
+// device reads the name of an interface or VRF.
+func (v value) device() string {
+	name := v.text("")
+	if name != "" {
+		v.checkDevice(name)
+	}
+	return name
+}
+
+func (v value) checkDevice(name string) {
+	if !canNameDevice(name) {
+		v.rejectDevice(name, mangledDevice(name))
+		return
+	}
+	v.checkName(name, mangledDevice(name), func() bool { return parses(net.InterfaceByName(name)) })
+}
+
+// canNameDevice is the kernel's dev_valid_name, to which byte 0xa0 is a space.
+// The kernel replaces or refuses a %.
+func canNameDevice(name string) bool {
+	const longest = 15 // IFNAMSIZ less its terminator
+	return len(name) <= longest && name != "." && name != ".." && !strings.ContainsAny(name, " /:%") && strings.IndexByte(name, 0xa0) < 0
+}
+
+func (v value) rejectDevice(name, cause string) {
+	if cause == "" {
+		cause = "Linux allows at most 15 bytes, with no space, slash, colon or %, and not . or .."
+	}
+	v.fail("%s is not an interface name: %s", yamlfile.Quote(name), cause)
+}
+
+var oneCharacter = regexp.MustCompile(`\[(\\.|[^\]])*\]|\?|\\.`)
+
+// devicePattern reads the name of an interface, or a pattern for [path.Match].
+func (v value) devicePattern() string {
+	if !strings.ContainsAny(v.node.Value, "*?[") {
+		return v.device()
+	}
+	pattern := v.text("")
+	if !parses(path.Match(pattern, "")) {
+		v.reject(pattern, "an interface name or a shell pattern")
+		return pattern
+	}
+	shortest := strings.ReplaceAll(oneCharacter.ReplaceAllString(pattern, "0"), "*", "")
+	cause := mangledDevice(shortest)
+	if strings.Contains(pattern, "[!") {
+		cause = "[! does not negate; write [^"
+	}
+	// Dots are a legal name once a * has added to them.
+	if !canNameDevice(strings.ReplaceAll(shortest, ".", "0")) {
+		v.rejectDevice(pattern, cause)
+		return pattern
+	}
+	v.checkName(pattern, cause, func() bool { return !strings.Contains(pattern, "[!") && matchesDevice(pattern) })
+	return pattern
+}
+
+func matchesDevice(pattern string) bool {
+	links, _ := net.Interfaces() // Without them, none matches.
+	return slices.ContainsFunc(links, func(link net.Interface) bool {
+		matches, _ := path.Match(pattern, link.Name)
+		return matches
+	})
+}
