@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/internal/bgp/wire"
+	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -119,20 +120,24 @@ func (t sidTable) lookup(segment wire.Segment) policy.Segment {
 func (t sidTable) resolveList(received wire.SegmentList) policy.List {
 	list := policy.List{Weight: received.Weight.Or(policy.DefaultWeight)}
 	if len(received.Unknown) > 0 {
-		list.Fault = fmt.Sprintf("its sub-TLV %d is unknown and may be a segment", received.Unknown[0].Type)
-		return list
+		return unusableList(list.Weight, "its sub-TLV %d is unknown and may be a segment", received.Unknown[0].Type)
 	}
 	list.Segments = make([]policy.Segment, len(received.Segments))
 	for i, segment := range received.Segments {
 		sid, fault := t.resolve(segment)
 		if fault != "" {
-			return policy.List{Weight: list.Weight, Fault: fmt.Sprintf("segment %d (type %c) %s", i+1, segment.Type, fault)}
+			return unusableList(list.Weight, "segment %d (type %c) %s", i+1, segment.Type, fault)
 		}
-		if list.Segments[i] = sid; segment.Verify && !segment.Local.IsValid() {
+		list.Segments[i] = sid
+		if segment.Verify && !segment.Local.IsValid() {
 			list.Verify = append(list.Verify, sid)
 		}
 	}
 	return list
+}
+
+func unusableList(weight uint32, format string, args ...any) policy.List {
+	return policy.List{Weight: weight, Fault: fmt.Sprintf(format, args...), FaultCode: reason.UnknownSegment}
 }
 
 // resolve applies RFC 9256 section 5.1 to one segment.

@@ -31,6 +31,17 @@ func TestColorOnlyBits(t *testing.T) {
 	r.holds("other endpoint", "null", "10.0.0.0/24"+none, "10.0.1.0/24 into 100", "10.0.2.0/24 into 100", "10.0.3.0/24"+none)
 }
 
+func TestALinkLocalNextHopCountsOnlyWithoutAGlobalOne(t *testing.T) {
+	r := newRig(t, 1).start()
+	n := r.connect(1)
+	via := func(global string, colorOnly int, prefix string) string {
+		nextHop := sized(1, hexOf(global), hexOf("fe80::9"))
+		return update("900e"+sized(2, unicast6, nextHop, "00", prefixNLRI(prefix)), extended(color(100, colorOnly)), mandatory)
+	}
+	n.send(named("p", 100, 1), via("2001:db8::e", 0, "2001:db8:1::/48"), via("::", 0, "2001:db8:2::/48"), via("::", 2, "2001:db8:3::/48"))
+	r.holds("p", "2001:db8:1::/48 into 100", "2001:db8:2::/48: there is no policy of color 100 endpoint fe80::9", "2001:db8:3::/48 into 100")
+}
+
 func TestARouteThatNeedsAServiceIsNotSteered(t *testing.T) {
 	r := newRig(t, 1).start()
 	n := r.connect(1)

@@ -105,7 +105,7 @@ func parseMultiprotocol(attribute attribute) Routes {
 }
 
 // parseNextHop leaves value at the NLRI. Of a global and a link-local address
-// it returns the first.
+// it returns the first, unless that is ::, as from a neighbor with no global one.
 func parseNextHop(family Family, value *cursor) (netip.Addr, error) {
 	field, err := value.counted(1)
 	switch {
@@ -123,6 +123,9 @@ func parseNextHop(family Family, value *cursor) (netip.Addr, error) {
 	}
 	value.take(1)
 	address, _ := netip.AddrFromSlice(field[:min(len(field), 16)])
+	if address.IsUnspecified() && len(field) == 32 {
+		address = netip.AddrFrom16([16]byte(field[16:]))
+	}
 	return address.Unmap(), nil
 }
 
