@@ -48,10 +48,11 @@ func (s *Socket) Prepare(path, group string) (txn.Change, error) {
 	next := claim{path: fileName(path), group: group, gid: current.gid}
 	// A directory service that is down must not stop a reload that leaves the group alone.
 	if current.file == nil || group != current.group {
-		var err error
-		if next.gid, err = usableGroup(group); err != nil {
+		gid, err := usableGroup(group)
+		if err != nil {
 			return txn.Change{}, fmt.Errorf("control_group: %w", err)
 		}
+		next.gid = gid
 	}
 	if err := next.prepareFiles(current, &files); err != nil {
 		return txn.Change{}, fmt.Errorf("control_socket %s: %w", path, err)
@@ -78,7 +79,8 @@ func (c *claim) prepareFiles(current claim, files *txn.Transaction) (err error) 
 	}
 	c.lock = current.lock
 	if !c.lock.isFor(c.path) {
-		if c.lock, err = lock(c.path, files); err != nil {
+		c.lock, err = lock(c.path, files)
+		if err != nil {
 			return err
 		}
 	}

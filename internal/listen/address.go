@@ -21,7 +21,20 @@ func canonical(address netip.AddrPort) netip.AddrPort {
 
 // covers reports whether a socket bound to one address takes connections to another.
 func covers(bound, address netip.Addr) bool {
-	return bound == address || bound == netip.IPv6Unspecified() || bound == netip.IPv4Unspecified() && address.Is4()
+	if bound.IsUnspecified() {
+		return bound.Is6() || address.Is4()
+	}
+	return bound.WithZone("") == address.WithZone("") && SameLink(bound.Zone(), address.Zone())
+}
+
+// SameLink reports whether two zones mean one link, by its name or its index.
+func SameLink(a, b string) bool {
+	if a == b {
+		return true
+	}
+	indexA, errA := LinkIndex(a)
+	indexB, errB := LinkIndex(b)
+	return errA == nil && errB == nil && indexA == indexB
 }
 
 // overlap reports whether two sockets cannot both listen.

@@ -122,9 +122,6 @@ func (l *Listener) adopt(next *reservation) error {
 
 // follow brings the socket in line with the settings and the links, and does so again later.
 func (l *Listener) follow() {
-	if l.timer != nil {
-		l.timer.Stop()
-	}
 	address := l.settings.Address
 	if !address.IsValid() {
 		l.problem = ""
@@ -144,9 +141,16 @@ func (l *Listener) follow() {
 }
 
 func (l *Listener) followAfter(delay time.Duration) {
+	if l.timer != nil {
+		l.timer.Stop()
+	}
 	l.timer = time.AfterFunc(delay, func() {
 		ports.Lock()
 		defer ports.Unlock()
+		if ports.reserved[l] != nil {
+			l.followAfter(retryInterval) // The port may have gone to another listener already.
+			return
+		}
 		l.follow()
 	})
 }
@@ -155,16 +159,13 @@ func (l *Listener) followAfter(delay time.Duration) {
 // if another link takes the name.
 func (l *Listener) open() error {
 	link, err := LinkIndex(l.settings.Address.Addr().Zone())
-	if l.socket != nil && l.socket.link == link {
-		return nil
+	if isMissingLink(err) {
+		l.closeSocket()
 	}
-	if err != nil && !isMissingLink(err) {
+	if err != nil || l.socket != nil && l.socket.link == link {
 		return err
 	}
 	l.closeSocket()
-	if err != nil {
-		return err
-	}
 	s, err := bindSocket(l.settings, link)
 	if err != nil {
 		return err
@@ -186,6 +187,9 @@ func (l *Listener) serve(s *socket) error {
 }
 
 func (l *Listener) closeSocket() {
+	if l.socket == nil {
+		return
+	}
 	l.sockets.Set(nil)
 	l.socket.close()
 	l.socket = nil
@@ -250,6 +254,6 @@ func (l *Listener) Close() error {
 	l.sockets.Close()
 	l.closeSocket()
 	l.settings = Settings{}
-	l.follow()
+	l.problem = ""
 	return nil
 }

@@ -21,15 +21,12 @@ func (p *Peer) CheckMD5Key() error {
 
 // dial returns an error in the operator's words.
 func (p *Peer) dial() (net.Conn, error) {
-	local, remote := p.settings.LocalAddress, p.settings.Remote.Addr()
-	if local.IsLinkLocalUnicast() && local.Zone() == "" {
-		local = local.WithZone(remote.Zone())
-	}
-	local, err := withLinkIndex(local)
+	remote, err := withLinkIndex(p.settings.Remote.Addr())
 	if err != nil {
 		return nil, err
 	}
-	if remote, err = withLinkIndex(remote); err != nil {
+	local, err := withLinkIndex(p.settings.LocalAddress)
+	if err != nil {
 		return nil, err
 	}
 	dialer := net.Dialer{Timeout: dialTimeout, Control: p.setMD5Key}

@@ -99,11 +99,7 @@ func canReach(peer, local netip.Addr) bool {
 	if local.Is4() {
 		return peer.Is4()
 	}
-	if local.Zone() == "" || peer.Zone() == "" || local.Zone() == peer.Zone() {
-		return true
-	}
-	link, err := listen.LinkIndex(local.Zone())
-	return err == nil && isOnLink(peer, link)
+	return local.Zone() == "" || peer.Zone() == "" || listen.SameLink(local.Zone(), peer.Zone())
 }
 
 // Problem says why no neighbor can connect yet, or is empty.
@@ -139,7 +135,7 @@ func (l *Listener) Run() {
 func (p Peers) find(tcp *net.TCPConn) (*Peer, error) {
 	remote, local := addressOf(tcp.RemoteAddr()).WithZone(""), addressOf(tcp.LocalAddr())
 	for address, peer := range p {
-		if address.WithZone("") != remote || address.Zone() != "" && !isOnLink(address, linkOf(tcp)) {
+		if address.WithZone("") != remote || address.Is6() && address.IsLinkLocalUnicast() && !isOnLink(address, linkOf(tcp)) {
 			continue
 		}
 		if want := peer.settings.LocalAddress; want.IsValid() && want.WithZone("") != local.WithZone("") {
