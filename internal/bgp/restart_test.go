@@ -163,13 +163,24 @@ func TestStoredLayout(t *testing.T) {
 	r.config.Neighbors[0].Steering.VRF = "red"
 	neighbor := "04" + hexOf(r.address(1).String())
 	policyAttributes, routeAttributes := "c00804ffffff02 d0170009 000f0005 8100020070"+mandatory, "c01008 030b000000000064"+mandatory
+	policyKey := string(unhex(neighbor + "000249 00000000 00 c0 00000001 00000064 20010db800000000000000000000000e"))
+	routeKey := string(unhex(neighbor + "000101 00000000 03726564 100a01"))
+	attributesField := func(attributes string) string { return fmt.Sprintf("1a%02x", len(unhex(attributes))) + attributes }
 	want := memoryStore{
-		"bgp" + string(unhex(neighbor+"000249 00000000 00 c0 00000001 00000064 20010db800000000000000000000000e")): unhex("04c0000201 10 20010db8000000000000000000000009" + policyAttributes),
-		"bgp" + string(unhex(neighbor+"000101 00000000 03726564 100a01")):                                          unhex("04c0000201 10 20010db800000000000000000000000e" + routeAttributes),
+		"bgp-routes:" + policyKey: unhex("0a04c0000201 1210 20010db8000000000000000000000009" + attributesField(policyAttributes)),
+		"bgp-routes:" + routeKey:  unhex("0a04c0000201 1210 20010db800000000000000000000000e" + attributesField(routeAttributes)),
 	}
 	r.start().connect(1).send(bare(100, 1, "c06301ff", noAdvertise, tunnel(name("p"))), colored(extended(color(100, 0)), "10.1.0.0/16"))
 	r.stop()
 	wantEqual(t, want, r.store)
+
+	r.store = memoryStore{
+		"bgp:" + policyKey: unhex("04c0000201 10 20010db8000000000000000000000009" + policyAttributes),
+		"bgp:" + routeKey:  unhex("04c0000201 10 20010db800000000000000000000000e" + routeAttributes),
+	}
+	r.start().stop()
+	wantEqual(t, want, r.store)
+	wantEqual(t, "the BGP route for 10.1.0.0/16 from "+r.address(1).String(), describeRoute([]byte(routeKey), nil))
 }
 
 func TestRestoreDropsWhatItCannotUse(t *testing.T) {
@@ -178,8 +189,9 @@ func TestRestoreDropsWhatItCannotUse(t *testing.T) {
 		bare(200, 1, extended(target(ownID)), tunnel(name("for the old router ID"))))
 	r.connect(2).send(named("of a removed neighbor", 300, 1))
 	r.stop()
-	r.store["bgp\xff"] = []byte{1}
-	r.store["bgp"+string(unhex("04"+hexOf(r.address(1).String())+policy6+"00000000 00"+policyNLRI(400, 1)))] = []byte{4, 1}
+	r.store["bgp:\xff"] = []byte{1}
+	r.store["bgp-routes:"+string(unhex("04"+hexOf(r.address(1).String())+policy6+"00000000 00"+policyNLRI(401, 1)))] = []byte{0x0a, 4}
+	r.store["bgp:"+string(unhex("04"+hexOf(r.address(1).String())+policy6+"00000000 00"+policyNLRI(400, 1)))] = []byte{4, 1}
 
 	r.config.RouterID, r.config.Neighbors = addr("192.0.2.101"), r.config.Neighbors[:1]
 	r.config.Neighbors[0].Steering.Enabled = false

@@ -40,13 +40,16 @@ func (openNetwork) CheckBinding(policy.Segment) error { return nil }
 
 type memoryStore map[string][]byte
 
-func (m memoryStore) Put(table string, key, value []byte) { m[table+string(key)] = value }
-func (m memoryStore) Delete(table string, key []byte)     { delete(m, table+string(key)) }
+func (m memoryStore) Put(table string, key, value []byte) { m[table+":"+string(key)] = value }
+func (m memoryStore) Delete(table string, key []byte)     { delete(m, table+":"+string(key)) }
 
 func (m memoryStore) Load(table string, each func(key, value []byte) error) error {
 	for _, key := range slices.Sorted(maps.Keys(m)) {
+		if !strings.HasPrefix(key, table+":") {
+			continue
+		}
 		value := slices.Clone(m[key])
-		if err := each([]byte(strings.TrimPrefix(key, table)), value); err != nil {
+		if err := each([]byte(strings.TrimPrefix(key, table+":")), value); err != nil {
 			return err
 		}
 		clear(value) // as the real store takes its memory back

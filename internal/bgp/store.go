@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"unique"
@@ -11,14 +12,22 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/internal/bgp/wire"
+	"github.com/pccd/pccd/internal/tagged"
 )
 
-// storeTable has a record for each route held. Its layout is part of the
-// store's format; a field in brackets comes after a byte with its length.
+// storeTable has a tagged record for each route held. In its key, a field in
+// brackets comes after a byte with its length:
 //
-//	key:   [neighbor] AFI:16 SAFI:8 table:32 [VRF] NLRI as on the wire
-//	value: [neighbor's router ID] [next hop] path attributes as on the wire
-const storeTable = "bgp"
+//	[neighbor] AFI:16 SAFI:8 table:32 [VRF] NLRI as on the wire
+const storeTable = "bgp-routes"
+
+var storedRoutes = tagged.Table{Name: storeTable, Format1: "bgp", Convert: convertRoute, Describe: describeRoute}
+
+const (
+	tagRouterID   = 1 // the neighbor's
+	tagNextHop    = 2
+	tagAttributes = 3 // path attributes as on the wire
+)
 
 func appendField(b, field []byte) []byte { return append(append(b, uint8(len(field))), field...) }
 
@@ -69,15 +78,58 @@ func parseStoreKey(b []byte) (neighbor netip.Addr, key routeKey, ok bool) {
 
 func (a announcement) record() []byte {
 	var scratch [wire.MaxMessageLength]byte
-	return bytes.Clone(a.attributes.AppendPath(appendAddress(appendAddress(scratch[:0], a.routerID), a.nextHop)))
+	return routeRecord(a.routerID, a.nextHop, a.attributes.AppendPath(scratch[:0]))
 }
 
-// judgeRecord gives a stored route the verdict that it would get now.
-func (t *terms) judgeRecord(family wire.Family, record []byte) (verdict, bool) {
-	routerID, rest, hasID := cutAddress(record)
-	nextHop, rest, hasNextHop := cutAddress(rest)
-	attributes := wire.ParseAttributes(bytes.Clone(rest), t.external())
-	return t.judge(announcement{family, routerID, nextHop, &attributes}), hasID && hasNextHop && attributes.Fault == nil
+func routeRecord(routerID, nextHop netip.Addr, attributes []byte) []byte {
+	const otherFields = 28 // two addresses, three tags and their lengths
+	w := make(tagged.Writer, 0, otherFields+len(attributes))
+	w.Address(tagRouterID, routerID)
+	w.Address(tagNextHop, nextHop)
+	w.Bytes(tagAttributes, attributes)
+	return w
+}
+
+// convertRoute reads format 1's value: [router ID] [next hop] path attributes.
+// One that it cannot read becomes an empty record, which restore reports.
+func convertRoute(key, value []byte) (newKey, newValue []byte, err error) {
+	routerID, rest, hasID := cutAddress(value)
+	nextHop, attributes, hasNextHop := cutAddress(rest)
+	if !hasID || !hasNextHop {
+		return key, nil, nil
+	}
+	return key, routeRecord(routerID, nextHop, attributes), nil
+}
+
+func describeRoute(storedKey, _ []byte) string {
+	neighbor, key, ok := parseStoreKey(storedKey)
+	if !ok {
+		return ""
+	}
+	return fmt.Sprintf("the BGP route for %s from %s", key.nlri, neighbor)
+}
+
+// validateRecord gives a stored route the verdict that it would get now.
+func (t *terms) validateRecord(family wire.Family, record []byte) (verdict, bool) {
+	a := announcement{family: family}
+	var encoded []byte
+	r := tagged.NewReader(record)
+	for tag := range r.Fields() {
+		switch tag {
+		case tagRouterID:
+			a.routerID = r.Address()
+		case tagNextHop:
+			a.nextHop = r.Address()
+		case tagAttributes:
+			encoded = r.Bytes()
+		}
+	}
+	attributes := wire.ParseAttributes(encoded, t.external())
+	if r.Err() != nil || !a.routerID.IsValid() || !a.nextHop.IsValid() || attributes.Fault != nil {
+		return verdict{}, false
+	}
+	a.attributes = &attributes
+	return t.judge(a), true
 }
 
 var (
@@ -86,14 +138,14 @@ var (
 )
 
 // restore brings back the routes of the last process, so that the RIB makes
-// the same choices as before while the neighbours return.
+// the same choices as before while the neighbors return.
 func (s *Speaker) restore() error {
 	var obsolete [][]byte
 	unreadable := 0
-	// Coloured routes mostly share their attributes, and so share them again.
-	judged := map[*table]map[string]verdict{}
-	err := s.headend.Store.Load(storeTable, func(key, record []byte) error {
-		if err := s.restoreRoute(key, record, judged); err != nil {
+	// Colored routes mostly share their attributes, and so share them again.
+	verdicts := map[*table]map[string]verdict{}
+	err := storedRoutes.Load(s.headend.Store, func(key, record []byte) error {
+		if err := s.restoreRoute(key, record, verdicts); err != nil {
 			obsolete = append(obsolete, bytes.Clone(key))
 			if errors.Is(err, errUnreadable) {
 				unreadable++
@@ -114,7 +166,7 @@ func (s *Speaker) restore() error {
 	return nil
 }
 
-func (s *Speaker) restoreRoute(storedKey, record []byte, judged map[*table]map[string]verdict) error {
+func (s *Speaker) restoreRoute(storedKey, record []byte, verdicts map[*table]map[string]verdict) error {
 	address, key, ok := parseStoreKey(storedKey)
 	if !ok {
 		return errUnreadable
@@ -124,18 +176,20 @@ func (s *Speaker) restoreRoute(storedKey, record []byte, judged map[*table]map[s
 		return errUnwanted
 	}
 	t := n.table(family)
-	v, known := judged[t][string(record)]
+	v, known := verdicts[t][string(record)]
 	if !known {
 		terms := terms{asn: s.config.ASN, routerID: s.config.RouterID, neighbor: n.settings}
-		if v, ok = terms.judgeRecord(family, record); !ok {
+		v, ok = terms.validateRecord(family, record)
+		if !ok {
 			return errUnreadable
 		}
-		if judged[t] == nil {
-			judged[t] = map[string]verdict{}
+		if verdicts[t] == nil {
+			verdicts[t] = map[string]verdict{}
 		}
-		judged[t][string(record)] = v
+		verdicts[t][string(record)] = v
 	}
-	if v = v.forRoute(key.nlri); v.accepted == nil {
+	v = v.forRoute(key.nlri)
+	if v.accepted == nil {
 		return errUnwanted
 	}
 	t.hold(t.find(key), key, v.accepted)

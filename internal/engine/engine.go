@@ -129,6 +129,9 @@ func (e *Engine) Run(ctx context.Context) error {
 	if err := txn.Apply(e.bgp.Prepare(e.config.BGP)); err != nil {
 		return errors.Join(err, e.close(false))
 	}
+	if err := e.store.Start(); err != nil {
+		return errors.Join(err, e.close(false))
+	}
 	if !e.takeOver(ctx) {
 		return e.close(false)
 	}

@@ -82,6 +82,7 @@ func TestRecordsOfFormat1AreRead(t *testing.T) {
 	file.Put("bindings", []byte("507"), []byte("1 192.0.2.2 allocated"))
 	file.Put("drains", []byte("1 192.0.2.2 2 gold path"), nil)
 	file.Put("installed", []byte("2 192.0.2.2"), []byte("config/0/0.0.0.0/1"))
+	must(t, file.Start())
 	must(t, file.Close())
 
 	h := start(t, dir, bindingRange+"selection: {prefer_installed: true}\npolicies:"+weighted(1, 3, "binding_sid: auto,")+

@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/pccd/pccd/policy"
 )
@@ -26,9 +25,6 @@ const (
 	// while selection prefers the installed path.
 	installedTable = "installed"
 )
-
-// seedCommitWait is how long a first start waits for its seed to be durable.
-const seedCommitWait = 5 * time.Second
 
 func (e *Engine) loadHashSeed() error {
 	found := false
@@ -52,12 +48,6 @@ func (e *Engine) loadHashSeed() error {
 	e.hashSeed = binary.BigEndian.Uint32(seed)
 	// Flows would change list if a crash lost the seed that they were hashed with.
 	e.store.Put(settingsTable, []byte(hashSeedKey), seed)
-	durable := make(chan struct{})
-	e.store.Sync(func() { close(durable) })
-	select {
-	case <-durable:
-	case <-time.After(seedCommitWait):
-	}
 	return nil
 }
 

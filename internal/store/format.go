@@ -1,29 +1,29 @@
 package store
 
 import (
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc64"
 	"maps"
 	"slices"
-	"strings"
 
 	"go.etcd.io/bbolt"
 )
 
-// formatVersion covers this layout and that of every table's records. Raising
-// it takes a migration from each released version.
-const formatVersion = 1
+// formatVersion is 2 since records are tagged. A new field or table does not
+// raise it; a change that an older release would misread does.
+const formatVersion = 2
 
-// The meta bucket holds the version (uint32) and the digest (uint64), both
-// big-endian. bbolt checksums only its own header, so the digest, the sum of
-// every record's CRC, is what shows a record altered or gone.
+// The meta bucket holds the version (uint32), the digest and the commit's number
+// (uint64), all big-endian. bbolt checksums only its own headers, so the digest,
+// the sum of every record's CRC, is what shows a record altered or gone. The
+// number finds a commit whose header is destroyed.
 var (
 	metaBucket = []byte("meta")
 	versionKey = []byte("version")
 	digestKey  = []byte("digest")
+	commitKey  = []byte("commit")
 )
 
 var crcTable = crc64.MakeTable(crc64.ECMA)
@@ -39,82 +39,45 @@ func checksum(table, key, value []byte) uint64 {
 	return sum
 }
 
-func initialize(tx *bbolt.Tx) error {
-	meta, err := tx.CreateBucket(metaBucket)
-	if err != nil {
-		return err
-	}
-	return errors.Join(meta.Put(versionKey, binary.BigEndian.AppendUint32(nil, formatVersion)), meta.Put(digestKey, make([]byte, 8)))
-}
-
-// verify reads every record.
-func verify(tx *bbolt.Tx) error {
-	meta := tx.Bucket(metaBucket)
-	if meta == nil || len(meta.Get(versionKey)) != 4 {
-		return errors.New("it has no format version")
-	}
-	if version := binary.BigEndian.Uint32(meta.Get(versionKey)); version > formatVersion {
-		return fmt.Errorf("%w: its format is %d, and this release reads up to %d", errNewerFormat, version, formatVersion)
-	}
-	var digest uint64
-	err := tx.ForEach(func(table []byte, bucket *bbolt.Bucket) error {
-		if string(table) == string(metaBucket) {
-			return nil
-		}
-		return bucket.ForEach(func(key, value []byte) error {
-			digest += checksum(table, key, value)
-			return nil
-		})
-	})
-	if err != nil {
-		return err
-	}
-	if stored := meta.Get(digestKey); len(stored) != 8 || binary.BigEndian.Uint64(stored) != digest {
-		return errors.New("its records do not match their checksum")
-	}
-	for fault := range tx.Check() {
-		err = cmp.Or(err, fault)
-	}
-	return err
-}
-
+// commit writes a group in one transaction, into a file that may be new.
 func commit(db *bbolt.DB, group writes) error {
-	if len(group) == 0 {
-		return nil
-	}
 	// bbolt splits pages only at commit, so unordered inserts cost quadratic time.
-	ids := slices.SortedFunc(maps.Keys(group), func(a, b recordID) int {
-		return cmp.Or(strings.Compare(a.table, b.table), strings.Compare(a.key, b.key))
-	})
-	err := db.Update(func(tx *bbolt.Tx) error {
-		meta := tx.Bucket(metaBucket)
-		digest := binary.BigEndian.Uint64(meta.Get(digestKey))
+	ids := slices.SortedFunc(maps.Keys(group), recordID.compare)
+	return db.Update(func(tx *bbolt.Tx) error {
+		meta, err := tx.CreateBucketIfNotExists(metaBucket)
+		if err != nil {
+			return err
+		}
+		var digest uint64
+		if stored := meta.Get(digestKey); len(stored) == 8 {
+			digest = binary.BigEndian.Uint64(stored)
+		}
 		for _, id := range ids {
-			change, err := write(tx, []byte(id.table), []byte(id.key), group[id])
+			difference, err := write(tx, []byte(id.table), []byte(id.key), group[id])
 			if err != nil {
 				return fmt.Errorf("table %s: %w", id.table, err)
 			}
-			digest += change
+			digest += difference
 		}
-		return meta.Put(digestKey, binary.BigEndian.AppendUint64(nil, digest))
+		return errors.Join(
+			meta.Put(versionKey, binary.BigEndian.AppendUint32(nil, formatVersion)),
+			meta.Put(commitKey, binary.BigEndian.AppendUint64(nil, uint64(tx.ID()))),
+			meta.Put(digestKey, binary.BigEndian.AppendUint64(nil, digest)),
+		)
 	})
-	if err != nil {
-		return fmt.Errorf("writing %s: %w", db.Path(), err)
-	}
-	return nil
 }
 
 // write stores or deletes one record, and returns how the digest changes.
-func write(tx *bbolt.Tx, table, key, value []byte) (change uint64, err error) {
+func write(tx *bbolt.Tx, table, key, value []byte) (difference uint64, err error) {
 	bucket, err := tx.CreateBucketIfNotExists(table)
 	if err != nil {
 		return 0, err
 	}
 	if old := bucket.Get(key); old != nil {
-		change -= checksum(table, key, old)
+		difference -= checksum(table, key, old)
 	}
 	if value == nil {
-		return change, bucket.Delete(key)
+		return difference, bucket.Delete(key)
 	}
-	return change + checksum(table, key, value), bucket.Put(key, value)
+	return difference + checksum(table, key, value), bucket.Put(key, value)
 }

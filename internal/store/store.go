@@ -1,72 +1,97 @@
 // Package store keeps what must outlive the process, as tables of records in
 // one bbolt file. Writes are committed in groups, away from the caller.
+// Opening only reads; starting writes.
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
-	"sync"
-	"time"
+	"strings"
 
 	"github.com/sirupsen/logrus"
-	"go.etcd.io/bbolt"
 )
 
-// retryInterval is the pause before a failed commit is tried again.
-const retryInterval = time.Second
-
 type recordID struct{ table, key string }
+
+func (id recordID) compare(other recordID) int {
+	return cmp.Or(strings.Compare(id.table, other.table), strings.Compare(id.key, other.key))
+}
 
 // writes holds the latest value of each changed record; nil deletes it. It can
 // be no larger than the tables before and after, however long commits fail.
 type writes map[recordID][]byte
 
-// Store is an open state file. One goroutine calls Load, Put, Delete and Sync.
+// Store is an open state file. One goroutine at a time calls its methods, but
+// for those that say otherwise.
 type Store struct {
-	db  *bbolt.DB
-	log logrus.FieldLogger
+	file *stateFile
+	log  logrus.FieldLogger
 	// staged are the caller's writes since its last Sync.
 	staged writes
+	// committer queues from the first, and commits once started.
+	committer *committer
+	started   bool
 
-	wake    chan struct{}
-	closing chan struct{}
-	closed  chan struct{}
-
-	mu      sync.Mutex
-	queued  writes
-	waiters []func()
-	err     error
+	names  describers
+	warned bool
 }
 
-// Open opens or creates the state file in dir. A file that is damaged, or from
-// a newer release, is refused and left as it is.
+// Open locks and reads the state file in dir, and creates or changes nothing;
+// a missing file is an empty store. It refuses a file that is in use, corrupt,
+// from a newer release, or that [Store.Start] would not be allowed to write.
 func Open(dir string, log logrus.FieldLogger) (*Store, error) {
-	db, err := openFile(dir)
+	file, err := openStateFile(dir)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{
-		db: db, log: log,
-		wake: make(chan struct{}, 1), closing: make(chan struct{}), closed: make(chan struct{}),
-	}
-	go s.run()
-	return s, nil
+	return &Store{file: file, log: log, committer: newCommitter(file.write, log), names: describers{}}, nil
+}
+
+// Start makes the first write, with all that is staged: it creates the file,
+// migrates it from format 1, or replaces it if damaged. The write is durable on
+// return, and after an error nothing has changed.
+//
+// A full disk is no error if there is a file already, since forwarding must go
+// on following the network. [Store.Err] then reports it until a retry succeeds.
+func (s *Store) Start() error {
+	s.warn()
+	s.Sync(nil)
+	err := s.committer.start(func(err error) bool { return s.file.exists() && isDiskFull(err) })
+	s.started = err == nil
+	return err
 }
 
 // Load calls each for the committed records of a table, in key order. The
-// slices are valid during the call only.
+// slices are read-only, and valid during the call only.
 func (s *Store) Load(table string, each func(key, value []byte) error) error {
-	err := s.db.View(func(tx *bbolt.Tx) error {
-		if bucket := tx.Bucket([]byte(table)); bucket != nil {
-			return bucket.ForEach(each)
-		}
-		return nil
-	})
-	if err != nil {
-		return fmt.Errorf("%s: table %s: %w", s.db.Path(), table, err)
+	if err := s.file.load(table, each); err != nil {
+		return fmt.Errorf("%s: table %s: %w", s.file.path, table, err)
 	}
 	return nil
+}
+
+// Describe sets how [Store.Warning] names the records of a table. It must come
+// before Start.
+func (s *Store) Describe(table string, describe func(key, value []byte) string) {
+	s.names[table] = describe
+}
+
+// Warning says what damage Open found and what it has cost, or is empty. Start
+// logs it, or else Close does. After Start it is safe for concurrent use.
+func (s *Store) Warning() string {
+	if s.file.damage == nil {
+		return ""
+	}
+	return fmt.Sprintf("the state file %s was found damaged: %s", s.file.path, s.file.damage.words(s.names))
+}
+
+// warn waits for Start or Close, when the tables' owners have described them.
+func (s *Store) warn() {
+	if s.file.damage != nil && !s.warned {
+		s.log.WithField("event", "store.damaged").Warn(s.Warning())
+		s.warned = true
+	}
 }
 
 // Put stages a record, and keeps value. The key must not be empty.
@@ -87,87 +112,28 @@ func (s *Store) stage(table string, key, value []byte) {
 	s.staged[recordID{table, string(key)}] = value
 }
 
-// Sync commits what is staged, all or nothing, without waiting. If done is not
-// nil it runs on the store's goroutine once that and all before it is durable.
+// Sync commits what is staged, all or nothing, without waiting; before Start it
+// only queues. If done is not nil it runs on the store's goroutine once that and
+// all before it is durable.
 func (s *Store) Sync(done func()) {
 	if len(s.staged) == 0 && done == nil {
 		return
 	}
-	s.mu.Lock()
-	s.queued = merge(s.queued, s.staged)
-	if done != nil {
-		s.waiters = append(s.waiters, done)
-	}
-	s.mu.Unlock()
+	s.committer.queue(s.staged, done)
 	s.staged = nil
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
 }
 
 // Err is why commits are failing, or nil. It is safe for concurrent use.
-func (s *Store) Err() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.err
-}
+func (s *Store) Err() error { return s.committer.failure() }
 
-// Close commits what is left, and fails if that could not be done.
+// Close commits what is left, and fails if that could not be done. Without a
+// successful Start it discards it.
 func (s *Store) Close() error {
+	s.warn()
+	if !s.started {
+		return s.file.close()
+	}
 	s.Sync(nil)
-	close(s.closing)
-	<-s.closed
-	return errors.Join(s.Err(), s.db.Close())
-}
-
-func (s *Store) run() {
-	defer close(s.closed)
-	for {
-		wake, retry := s.wake, (<-chan time.Time)(nil)
-		if s.Err() != nil {
-			wake, retry = nil, time.After(retryInterval)
-		}
-		select {
-		case <-wake:
-		case <-retry:
-		case <-s.closing:
-			s.commitQueued()
-			return
-		}
-		s.commitQueued()
-	}
-}
-
-func (s *Store) commitQueued() {
-	s.mu.Lock()
-	group, waiters, previous := s.queued, s.waiters, s.err
-	s.queued, s.waiters = nil, nil
-	s.mu.Unlock()
-
-	err := commit(s.db, group)
-
-	s.mu.Lock()
-	if s.err = err; err != nil {
-		s.queued, s.waiters, waiters = merge(group, s.queued), append(waiters, s.waiters...), nil
-	}
-	s.mu.Unlock()
-
-	switch {
-	case err != nil && previous == nil:
-		s.log.WithField("event", "store.error").WithError(err).Error("cannot save state; forwarding goes on and saving is retried")
-	case err == nil && previous != nil:
-		s.log.WithField("event", "store.recovered").Info("state is being saved again")
-	}
-	for _, done := range waiters {
-		done()
-	}
-}
-
-func merge(older, newer writes) writes {
-	if older == nil {
-		return newer
-	}
-	maps.Copy(older, newer)
-	return older
+	s.committer.stop()
+	return errors.Join(s.Err(), s.file.close())
 }

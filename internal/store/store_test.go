@@ -25,6 +25,7 @@ func mustOpen(t *testing.T, dir string) *Store {
 	t.Helper()
 	s, err := open(t, dir)
 	must(t, err)
+	must(t, s.Start())
 	return s
 }
 
@@ -131,9 +132,9 @@ func TestDamageIsRefusedAndTheFileKept(t *testing.T) {
 func TestNewerFormatIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	s := mustOpen(t, dir)
-	must(t, s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte{0, 0, 0, 2}) }))
+	must(t, s.file.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte{0, 0, 0, 3}) }))
 	must(t, s.Close())
-	if _, err := open(t, dir); err == nil || !strings.Contains(err.Error(), "newer pccd: its format is 2") {
+	if _, err := open(t, dir); err == nil || !strings.Contains(err.Error(), "newer pccd: its format is 3") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -152,7 +153,7 @@ func TestFailedCommitWaitsForRoom(t *testing.T) {
 	t.Parallel()
 	s := mustOpen(t, t.TempDir())
 	limit := func(size int) {
-		must(t, s.db.Update(func(*bbolt.Tx) error { s.db.MaxSize = size; return nil }))
+		must(t, s.file.db.Update(func(*bbolt.Tx) error { s.file.db.MaxSize = size; return nil }))
 	}
 	limit(1 << 17)
 	big := strings.Repeat("x", 1<<20)

@@ -1,0 +1,212 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"syscall"
+)
+
+// maxCandidates bounds the commits that are read in full in the search for one
+// whose header is destroyed.
+const maxCandidates = 256
+
+// readFile gives the newest commit that is whole. If the file is damaged it
+// also says how, and what is lost.
+func readFile(file io.ReaderAt, size int64) (snapshot, *damage, error) {
+	if size == 0 {
+		return snapshot{}, nil, errors.New("it is empty")
+	}
+	headers, err := readHeaders(file)
+	if err != nil {
+		return snapshot{}, nil, err
+	}
+	// Two headers of one commit mean that one was written over the other.
+	copied := headers[0].meta == headers[1].meta
+	trusted := func(page uint64) bool { return headers[page].isValid() && (!copied || headers[page].isAt(page)) }
+	var best uint64
+	if !trusted(0) || trusted(1) && headers[1].Commit > headers[0].Commit {
+		best = 1
+	}
+	newest, other := headers[best], headers[1-best]
+	p := pages{file: file, size: uint64(newest.PageSize), count: uint64(size) / uint64(newest.PageSize)}
+	if newest.Pages > p.count {
+		return snapshot{}, nil, fmt.Errorf("it is cut short: %d of %d bytes", size, newest.Pages*p.size)
+	}
+	current, err := p.readCommit(newest)
+	switch {
+	case err != nil && !isDamage(err):
+		return snapshot{}, nil, err
+	case !trusted(1 - best):
+		return p.recoverHeader(newest, other, current, err)
+	case err != nil:
+		return p.fallBack(other, current, err)
+	case !newest.isAt(best) || !other.isAt(1-best):
+		return current, &damage{summary: "a header has a damaged page number or type; nothing was lost"}, nil
+	}
+	return current, nil, nil
+}
+
+// isDamage tells a fault in the file's bytes from a failure to read them.
+func isDamage(err error) bool {
+	var errno syscall.Errno
+	return !errors.Is(err, errNewerFormat) && !errors.As(err, &errno)
+}
+
+// fallBack goes back one commit, because the pages of the last are damaged.
+func (p pages) fallBack(older header, broken snapshot, fault error) (snapshot, *damage, error) {
+	previous, err := p.readCommit(older)
+	if err != nil {
+		return snapshot{}, nil, fault
+	}
+	return previous, lostCommit(previous, broken, fmt.Sprintf("its last commit is unreadable (%v)", fault)), nil
+}
+
+func lostCommit(kept, broken snapshot, cause string) *damage {
+	d := &damage{summary: cause + " and is undone"}
+	if broken.tables != nil {
+		d.compare(kept, broken)
+	}
+	if len(d.changes) == 0 {
+		d.summary += "; what it changed is lost and cannot be named, so check drains and the paths from controllers"
+	} else {
+		d.summary += "; lost, as far as it can be read"
+	}
+	return d
+}
+
+// recoverHeader handles a file with one valid header. The damaged one led to
+// the commit before the valid one's, or to the commit after it, whose pages are
+// then still in the file. current and fault are the result of reading the valid
+// header's commit.
+func (p pages) recoverHeader(valid, damaged header, current snapshot, fault error) (snapshot, *damage, error) {
+	s := search{pages: p, valid: valid, damaged: damaged, current: current}
+	age := s.age()
+	if age != older {
+		if err := s.run(age); err != nil {
+			return snapshot{}, nil, err
+		}
+	}
+	switch {
+	case s.matches == 1:
+		d := &damage{summary: "the header of its last commit is damaged; the commit was recovered and nothing was lost"}
+		if fault == nil {
+			d.compare(current, s.found)
+		}
+		if len(d.changes) > 0 {
+			d.summary += "; recovered"
+		}
+		return s.found, d, nil
+	case fault != nil:
+		return snapshot{}, nil, fmt.Errorf("one header is damaged, and under the other %w", fault)
+	case age == older:
+		return current, &damage{summary: "the older of its two headers is damaged; nothing was lost"}, nil
+	case len(s.doubtful.changes) > 0:
+		s.doubtful.summary = "one of its two headers is destroyed; if that was the older, nothing was lost; " +
+			"if the newer, the last commit is undone, and it made some or all of these changes"
+		return current, &s.doubtful, nil
+	case age == newer:
+		broken, _ := p.readTree(damaged.Root)
+		return current, lostCommit(current, broken, "its last commit has a damaged header and damaged pages"), nil
+	}
+	return current, &damage{summary: "one of its two headers is destroyed; the file holds no later commit than the other's, " +
+		"so nothing was lost unless that commit's pages were destroyed too"}, nil
+}
+
+// age is that of a damaged header, compared with the valid one.
+type age int
+
+const (
+	unknown age = iota
+	older
+	newer
+)
+
+// search looks for the commit that followed the valid header's.
+type search struct {
+	pages
+	valid, damaged header
+	current        snapshot
+
+	// matches counts the commits that are provably later, of which found is one.
+	// A crash can leave a second, that never got a header.
+	matches int
+	found   snapshot
+	// doubtful are the changes of all commits that may be the later one.
+	doubtful damage
+}
+
+// vouches reports whether the damaged header's checksum is that of a commit.
+func (s *search) vouches(commit, root uint64) bool {
+	m := s.valid.meta
+	m.Commit, m.Root, m.Pages = commit, root, s.damaged.Pages
+	return m.sum() == s.damaged.Checksum
+}
+
+// age asks the checksum first, since one flipped bit can turn the number of the
+// next commit into that of the previous one.
+func (s *search) age() age {
+	next, previous := s.valid.Commit+1, s.valid.Commit-1
+	switch {
+	case s.vouches(next, s.damaged.Root):
+		return newer
+	case s.vouches(previous, s.damaged.Root):
+		return older
+	case s.damaged.Commit == next:
+		return newer
+	case s.damaged.Commit == previous:
+		return older
+	}
+	return unknown
+}
+
+func (s *search) run(age age) error {
+	if age == newer {
+		root := s.damaged.Root
+		for id := range s.count {
+			if s.vouches(s.valid.Commit+1, id) {
+				root = id
+			}
+		}
+		if t, err := s.openTree(root); err == nil && s.mayBeNext(t) && root != s.valid.Root {
+			if found, err := t.read(); err == nil {
+				s.match(found)
+				return nil
+			}
+		}
+	}
+	return s.scan()
+}
+
+// mayBeNext holds for every commit of format 1, which records no number.
+func (s *search) mayBeNext(t *tree) bool { return t.version == 1 || t.commit == s.valid.Commit+1 }
+
+func (s *search) match(found snapshot) {
+	s.found = found
+	s.matches++
+}
+
+// scan tries every page as a root, from the end, where later commits tend to be.
+func (s *search) scan() error {
+	candidates := 0
+	for root := s.count - 1; root >= 2 && candidates < maxCandidates; root-- {
+		t, err := s.openTree(root)
+		if err != nil && !isDamage(err) {
+			return err
+		}
+		if err != nil || root == s.valid.Root || !s.mayBeNext(t) {
+			continue
+		}
+		candidates++
+		found, err := t.read()
+		if err != nil {
+			continue
+		}
+		// Only a later commit can use a page that the file did not have before.
+		if found.version > 1 || found.highestPage >= s.valid.Pages {
+			s.match(found)
+		}
+		s.doubtful.compare(s.current, found)
+	}
+	return nil
+}
