@@ -51,6 +51,7 @@ type attacher struct {
 // Attach makes these the links that have programs. It changes only what
 // differs, and counts the programs that someone had detached.
 func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment, repaired int) {
+	d.links.wanted = slices.Clone(links)
 	a, err := d.newAttacher(links)
 	if err != nil {
 		return []dataplane.Attachment{{Hook: hookIngress, Error: err.Error()}}, 0
@@ -80,10 +81,18 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 	}
 	a.allowSenders(indexes)
 	exists := func(index int) bool { return a.present[index] != nil }
-	if err := errors.Join(d.maps.needAnchor(), a.notes.ForgetLinks(exists), a.forgetIdlePrograms()); err != nil {
+	if err := errors.Join(d.maps.keepPersisted(d.programs, a.notes), a.notes.ForgetLinks(exists), a.forgetIdlePrograms()); err != nil {
 		a.report = append(a.report, dataplane.Attachment{Interface: "lo", Hook: hookIngress, Error: err.Error()})
 	}
 	return a.report, a.repaired
+}
+
+// reattach moves the links to a new generation's programs. What fails is tried
+// again, and reported, by the next Attach.
+func (d *Datapath) reattach() {
+	if len(d.links.wanted) > 0 {
+		d.Attach(d.links.wanted)
+	}
 }
 
 func (d *Datapath) newAttacher(links []Interface) (*attacher, error) {
@@ -135,14 +144,14 @@ func (a *attacher) record(link netlink.Link, hookName string, err error) {
 	a.report = append(a.report, entry)
 }
 
-// filterName tells this generation's filters from those with other maps.
-func (d *Datapath) filterName(hookName string) string {
-	return fmt.Sprintf("%s:%d", hookName, d.maps.generation)
+// filterName tells a generation's filters from those with other maps.
+func filterName(hookName string, generation uint32) string {
+	return fmt.Sprintf("%s:%d", hookName, generation)
 }
 
 func (a *attacher) attachTC(link netlink.Link, hookName string, wanted bool) {
 	at := attachment{link.Attrs().Index, hookName}
-	if !wanted && !a.links.attached[at] {
+	if !wanted && a.links.attached[at] == 0 {
 		return
 	}
 	filters, err := hook.List(link, tcHooks[hookName].direction)
@@ -164,26 +173,29 @@ func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
 	if err != nil {
 		return err
 	}
-	name := a.filterName(at.hook)
+	name := filterName(at.hook, a.maps.generation)
 	if old := filters.Find(name); old != nil && old.Program == program.id {
-		a.links.attached[at] = true
+		a.links.attached[at] = a.maps.generation
 		return nil
 	}
-	if err := filters.Put(name, program.FD()); err != nil {
+	// An earlier generation's filter is needed only for what we could not read.
+	// Otherwise it shares our counters, so the two must never both run.
+	superseded := func(old hook.Filter) bool {
+		return old.Name == name || a.notAdopted == nil && strings.HasPrefix(old.Name, at.hook) ||
+			old.Name == filterName(at.hook, a.links.attached[at])
+	}
+	if err := filters.Put(name, program.FD(), superseded); err != nil {
 		return err
 	}
 	a.noteAttached(at)
-	// An earlier generation's filter is needed only for what we could not read.
-	return filters.Remove(func(old hook.Filter) bool {
-		return a.notAdopted == nil && old.Name != name && strings.HasPrefix(old.Name, at.hook)
-	})
+	return nil
 }
 
 func (a *attacher) noteAttached(at attachment) {
-	if a.links.attached[at] {
+	if a.links.attached[at] == a.maps.generation {
 		a.repaired++
 	}
-	a.links.attached[at] = true
+	a.links.attached[at] = a.maps.generation
 }
 
 const programNotePrefix = "program:"
@@ -225,7 +237,7 @@ func (a *attacher) forgetIdlePrograms() error {
 // attachEgress prefers tcx, since underlay links come and go under traffic.
 func (a *attacher) attachEgress(link netlink.Link, wanted bool) {
 	at := attachment{link.Attrs().Index, hookEgress}
-	if !wanted && !a.links.attached[at] {
+	if !wanted && a.links.attached[at] == 0 {
 		return
 	}
 	programs, hasTCX, err := hook.TCXEgress(at.link)
@@ -293,7 +305,7 @@ func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err e
 		return false, err
 	}
 	if old := hook.XDPOf(link); old.Program == program.id {
-		a.links.attached[at] = true
+		a.links.attached[at] = a.maps.generation
 		return old.Generic, nil
 	}
 	if generic, err = hook.PutXDP(link, program.FD()); err != nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/arena"
 	"github.com/pccd/pccd/dataplane/internal/objects"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -21,8 +22,9 @@ import (
 type Datapath struct {
 	config     dataplane.Config
 	maps       *mapSet
-	programs   map[programKey]*loadedProgram
+	programs   programSet
 	notAdopted error
+	started    bool
 
 	// mu keeps Counters away from records that are being replaced or unmapped.
 	mu       sync.RWMutex
@@ -33,65 +35,113 @@ type Datapath struct {
 	// hops holds the first SIDs in the maps: true for those set by this process.
 	hops  map[policy.Segment]bool
 	links linkTable
+	// hashWrites counts the changes to routes and hops, and so tells a stale copy.
+	hashWrites uint64
 
 	// smallestMTU is a lower bound over all members.
 	smallestMTU int
 }
 
-// Open adopts the tables of the calling thread's network namespace, or creates
-// them. Adopted entries forward as they were until they are set again or swept.
+// Open is [Load] followed by [Datapath.Start].
+func Open(config dataplane.Config) (*Datapath, error) {
+	d, err := Load(config)
+	if err != nil {
+		return nil, err
+	}
+	if err := d.Start(); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+// Load adopts the tables of the calling thread's network namespace, or creates
+// them. It changes nothing that outlives Close or that a running program sees.
+// Until [Datapath.Start], call only Prepare, Close and the methods that read.
 //
+// Adopted entries forward as they were until they are set again or swept.
 // Tables made for other limits are copied, and those of another layout are not
 // read. The programs that use those go on beside ours until [Datapath.Sweep].
-func Open(config dataplane.Config) (*Datapath, error) {
+func Load(config dataplane.Config) (*Datapath, error) {
 	config.Limits = config.Limits.WithDefaults()
 	// Since Linux 5.11 the limit does not apply; before, creating a map reports it.
 	_ = rlimit.RemoveMemlock()
-	d, refusal := open(config, takeOverMaps)
+	d, refusal := load(config, adoptMaps)
 	if refusal == nil {
+		if err := d.fitAdopted(); err != nil {
+			return nil, errors.Join(err, d.Close())
+		}
 		return d, nil
 	}
-	d, err := open(config, createMaps)
+	d, err := load(config, createMaps)
 	if err == nil && !errors.Is(refusal, errNoMaps) {
 		d.notAdopted = refusal
 	}
 	return d, err
 }
 
-// NotAdopted says why Open could not use the tables of an earlier process. It
-// is nil if Open did, or if there were none.
+// NotAdopted says why Load could not use the tables of an earlier process. It
+// is nil if Load did, or if there were none.
 func (d *Datapath) NotAdopted() error { return d.notAdopted }
 
-func open(config dataplane.Config, obtain func(*mapSet) error) (*Datapath, error) {
+func load(config dataplane.Config, obtain func(*mapSet) error) (*Datapath, error) {
 	maps, err := newMapSet(config.Limits)
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{config: config, maps: maps, programs: map[programKey]*loadedProgram{}, smallestMTU: math.MaxUint16}
+	d := &Datapath{config: config, maps: maps, programs: programSet{}, smallestMTU: math.MaxUint16}
 	for _, step := range []func() error{
 		func() error { return obtain(maps) },
-		maps.share, d.restorePolicies, d.restoreRoutes, d.restoreHops, d.restoreLinks, maps.anchor,
+		maps.share, d.restorePolicies, d.restoreRoutes, d.restoreHops, d.restoreLinks,
 	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, d.Close())
 		}
 	}
-	d.writeSettings()
-	d.writeIngressFloor()
 	return d, nil
 }
 
-// Reconfigure applies new settings. After a change of Source or Reduced, set
-// every policy again; after a change of XDP, call Attach. Limits cannot change.
-func (d *Datapath) Reconfigure(config dataplane.Config) error {
-	config.Limits = config.Limits.WithDefaults()
-	if config.Limits != d.config.Limits {
-		return errors.New("the limits size the BPF tables, so changing them needs a restart")
+// Start makes the tables outlive the process, and writes the settings. If it
+// fails, it has changed nothing.
+func (d *Datapath) Start() error {
+	if d.started {
+		return nil
 	}
-	d.config = config
+	if err := d.maps.persist(d.programs); err != nil {
+		return err
+	}
+	d.started = true
 	d.writeSettings()
+	d.startRoutes()
 	return nil
 }
+
+// Prepare does all of a change of configuration that can fail, and nothing that
+// shows. It is valid before Start too.
+//
+// After committing a change of Source or Reduced, set every policy again; after
+// one of XDP, call Attach. A change of Limits may replace the programs. The
+// commit moves the links to the new ones. Then ask Tunnel and Mend again and, if
+// the name is new, move the routes, which meanwhile forward as they did.
+func (d *Datapath) Prepare(config dataplane.Config) (txn.Change, error) {
+	config.Limits = config.Limits.WithDefaults()
+	growth, err := d.prepareGrowth(config.Limits)
+	if err != nil {
+		return txn.Change{}, err
+	}
+	commit := func() {
+		if growth.Commit != nil {
+			growth.Commit()
+		}
+		d.config = config
+		if d.started {
+			d.writeSettings()
+		}
+	}
+	return txn.Change{Commit: commit, Abort: growth.Abort}, nil
+}
+
+// Reconfigure is [Datapath.Prepare] and its commit.
+func (d *Datapath) Reconfigure(config dataplane.Config) error { return txn.Apply(d.Prepare(config)) }
 
 func (d *Datapath) writeSettings() {
 	settings := d.maps.settings
@@ -120,11 +170,15 @@ func addressWords(address netip.Addr) objects.BPFAddress {
 }
 
 // Sweep removes what was adopted and has not been set again, and detaches the
-// programs of earlier processes.
+// programs of earlier processes. No route may still use a [Program] whose name
+// is out of date.
 func (d *Datapath) Sweep() error {
 	err := d.sweepRoutes()
 	d.sweepPolicies()
-	return errors.Join(err, d.sweepHops(), d.sweepLinks())
+	if err := errors.Join(err, d.sweepHops(), d.sweepLinks()); err != nil {
+		return err
+	}
+	return d.forgetEarlierGenerations()
 }
 
 // Events reads the named drops and events.
@@ -166,12 +220,7 @@ func (d *Datapath) Close() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.policies = policyTable{}
-	var errs []error
-	for _, program := range d.programs {
-		errs = append(errs, program.Close())
-	}
-	clear(d.programs)
-	if err := errors.Join(append(errs, d.maps.close())...); err != nil {
+	if err := errors.Join(d.programs.close(), d.maps.close()); err != nil {
 		return fmt.Errorf("close BPF objects: %w", err)
 	}
 	return nil

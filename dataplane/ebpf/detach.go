@@ -10,7 +10,7 @@ import (
 // sweepPrograms detaches all that this process has not attached.
 func (d *Datapath) sweepPrograms() error {
 	err := detachAll(func(at attachment, name string) bool {
-		return d.links.attached[at] && (d.hasLoaded(name) || name == d.filterName(at.hook))
+		return d.links.attached[at] != 0 && (d.hasLoaded(name) || name == filterName(at.hook, d.maps.generation))
 	})
 	if err != nil {
 		return err

@@ -15,6 +15,7 @@ import (
 // SetHops records the ways towards a first SID; none forgets it. The programs
 // use the first 16 hops of a label that are resolved.
 func (d *Datapath) SetHops(first policy.Segment, hops []Hop) error {
+	d.hashWrites++
 	table, key := d.maps.sids(), any(addressWords(first.SID()))
 	if first.Plane() == policy.MPLS {
 		table, key = d.maps.hops(), first.Label()

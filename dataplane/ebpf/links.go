@@ -17,7 +17,10 @@ type linkTable struct {
 	values  map[objects.BPFLinkKey]objects.BPFLink
 	senders map[uint32]bool
 	// attached holds the programs that this process has put on links.
-	attached map[attachment]bool
+	// It has the generation of each.
+	attached map[attachment]uint32
+	// wanted is what Attach was last given.
+	wanted []Interface
 }
 
 // describeLinks returns the entries for the wanted links and their VLANs.
@@ -115,7 +118,7 @@ func (d *Datapath) setSender(index uint32, sends bool) error {
 func (d *Datapath) restoreLinks() error {
 	d.links = linkTable{
 		entries: map[objects.BPFLinkKey]bool{}, values: map[objects.BPFLinkKey]objects.BPFLink{},
-		senders: map[uint32]bool{}, attached: map[attachment]bool{},
+		senders: map[uint32]bool{}, attached: map[attachment]uint32{},
 	}
 	links, errLinks := keysOf[objects.BPFLinkKey](d.maps.links())
 	senders, errSenders := keysOf[uint32](d.maps.senders())

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"hash/fnv"
 	"maps"
-	"os"
 	"slices"
 	"unsafe"
 
@@ -20,8 +19,6 @@ import (
 // their names or sizes makes another layout by itself.
 const layoutVersion = 1
 
-const foreignRoutes = 16384
-
 // mapSet is one generation of maps, and the memory of those that are shared.
 type mapSet struct {
 	specs map[string]*ebpf.MapSpec
@@ -33,6 +30,10 @@ type mapSet struct {
 
 	byName map[string]*ebpf.Map
 	chunks []*ebpf.Map
+	// persisted is set once these are the maps that the next process finds.
+	persisted bool
+	// resized is set while programs of an earlier generation may read the arena.
+	resized bool
 
 	mapped    [][]byte
 	settings  *objects.BPFSettings
@@ -48,13 +49,13 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 	}
 	m := &mapSet{specs: object.Maps, byName: map[string]*ebpf.Map{}}
 	maps.DeleteFunc(m.specs, func(name string, _ *ebpf.MapSpec) bool { return name[0] == '.' })
-	// After a restart, the policies not yet swept stand beside the new ones.
-	m.specs[objects.BPFMapPccdPolicies].MaxEntries = uint32(2 * limits.Policies)
-	// Binding SIDs and foreign routes share the table. Even empty it takes 16
-	// bytes an entry, rounded up to a power of two.
-	m.specs[objects.BPFMapPccdRoutes].MaxEntries = uint32(limits.Routes + 2*limits.Policies + foreignRoutes)
-	m.specs[objects.BPFMapPccdSids].MaxEntries = uint32(max(limits.Lists/2, 1024))
-	m.specs[objects.BPFMapPccdHops].MaxEntries = uint32(max(limits.Lists/2, 1024))
+	sizes, err := sizesFor(limits)
+	if err != nil {
+		return nil, err
+	}
+	for name, size := range sizes {
+		m.specs[name].MaxEntries = size
+	}
 
 	layout := fnv.New32a()
 	fmt.Fprintf(layout, "%d %#v", layoutVersion, []any{
@@ -70,6 +71,11 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 	return m, err
 }
 
+// empty returns a set of the same layout, with no maps.
+func (m *mapSet) empty() *mapSet {
+	return &mapSet{specs: m.specs, layout: m.layout, namespace: m.namespace, byName: map[string]*ebpf.Map{}}
+}
+
 func (m *mapSet) routes() *ebpf.Map  { return m.byName[objects.BPFMapPccdRoutes] }
 func (m *mapSet) sids() *ebpf.Map    { return m.byName[objects.BPFMapPccdSids] }
 func (m *mapSet) hops() *ebpf.Map    { return m.byName[objects.BPFMapPccdHops] }
@@ -79,45 +85,56 @@ func (m *mapSet) events() *ebpf.Map  { return m.byName[objects.BPFMapPccdEvents]
 func (m *mapSet) arena() *ebpf.Map   { return m.byName[objects.BPFMapPccdArena] }
 
 func createMaps(m *mapSet) error {
-	// Pins are either complete or missing, never a mix of two generations.
-	if err := os.RemoveAll(m.namespace.pins()); err != nil {
-		return fmt.Errorf("unpin the earlier BPF maps: %w", err)
-	}
 	for name, spec := range m.specs {
-		created, err := ebpf.NewMap(spec)
-		if err != nil {
-			return fmt.Errorf("create BPF map %s (needs CAP_BPF and Linux 6.1): %w", name, err)
+		if err := m.create(name, spec.MaxEntries); err != nil {
+			return err
 		}
-		m.byName[name] = created
 	}
+	return nil
+}
+
+func (m *mapSet) create(name string, size uint32) (err error) {
+	spec := m.specs[name].Copy()
+	spec.MaxEntries = size
+	created, err := ebpf.NewMap(spec)
+	switch {
+	case errors.Is(err, unix.E2BIG) || errors.Is(err, unix.ENOMEM):
+		return fmt.Errorf("the limits need BPF map %s to hold %d entries, which the kernel cannot allocate: %w", name, size, err)
+	case err != nil:
+		return fmt.Errorf("create BPF map %s (needs CAP_BPF and Linux 6.1): %w", name, err)
+	}
+	m.byName[name] = created
 	return nil
 }
 
 // share maps the arrays into this process.
 func (m *mapSet) share() (err error) {
-	if m.settings != nil {
-		return nil
-	}
 	if m.generation, err = mapID(m.byName[objects.BPFMapPccdSettings]); err != nil {
 		return err
 	}
-	settings, errSettings := m.mmap(m.byName[objects.BPFMapPccdSettings])
-	directory, errDirectory := m.mmap(m.byName[objects.BPFMapPccdPolicies])
-	shortcuts, errShortcuts := m.mmap(m.byName[objects.BPFMapPccdShortcuts])
-	if err := errors.Join(errSettings, errDirectory, errShortcuts); err != nil {
-		return err
+	for _, name := range []string{objects.BPFMapPccdSettings, objects.BPFMapPccdPolicies, objects.BPFMapPccdShortcuts} {
+		memory, err := mmap(m.byName[name])
+		if err != nil {
+			return err
+		}
+		m.mapped = append(m.mapped, memory)
 	}
-	m.settings = (*objects.BPFSettings)(unsafe.Pointer(&settings[0]))
-	m.directory = unsafe.Slice((*uint64)(unsafe.Pointer(&directory[0])), len(directory)/8)
-	m.shortcuts = unsafe.Slice((*objects.BPFShortcuts)(unsafe.Pointer(&shortcuts[0])), 1<<objects.ShortcutBits)
+	m.settings = &view[objects.BPFSettings](m.mapped[0])[0]
+	m.directory = view[uint64](m.mapped[1])
+	m.shortcuts = view[objects.BPFShortcuts](m.mapped[2])
 	for _, chunk := range m.chunks {
-		memory, err := m.mmap(chunk)
+		memory, err := mmap(chunk)
 		if err != nil {
 			return err
 		}
 		m.memory = append(m.memory, memory)
 	}
 	return nil
+}
+
+func view[T any](memory []byte) []T {
+	var value T
+	return unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), len(memory)/int(unsafe.Sizeof(value)))
 }
 
 func mapID(table *ebpf.Map) (uint32, error) {
@@ -129,12 +146,11 @@ func mapID(table *ebpf.Map) (uint32, error) {
 	return uint32(id), nil
 }
 
-func (m *mapSet) mmap(array *ebpf.Map) ([]byte, error) {
-	memory, err := unix.Mmap(array.FD(), 0, int(array.ValueSize()*array.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+func mmap(array *ebpf.Map) ([]byte, error) {
+	memory, err := unix.Mmap(array.FD(), 0, int(array.ValueSize())*int(array.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return nil, fmt.Errorf("map %v into memory: %w", array, err)
 	}
-	m.mapped = append(m.mapped, memory)
 	return memory, nil
 }
 
@@ -144,17 +160,19 @@ func (m *mapSet) Grow(index int) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("create BPF memory: %w", err)
 	}
-	memory, err := m.mmap(chunk)
-	if err == nil {
-		err = m.pin(chunkName(index), chunk)
+	memory, err := mmap(chunk)
+	if err != nil {
+		return nil, errors.Join(err, chunk.Close())
 	}
+	err = m.pin(chunkName(index), chunk)
 	if err == nil {
 		err = m.arena().Put(uint32(index), chunk)
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("add BPF memory: %w", err), chunk.Close())
+		return nil, errors.Join(fmt.Errorf("add BPF memory: %w", err), unix.Munmap(memory), chunk.Close())
 	}
 	m.chunks = append(m.chunks, chunk)
+	m.memory = append(m.memory, memory)
 	return memory, nil
 }
 
@@ -164,14 +182,13 @@ func (m *mapSet) Quiesce() error { return m.arena().Put(uint32(0), m.chunks[0]) 
 
 func (m *mapSet) close() error {
 	var errs []error
-	for _, memory := range m.mapped {
+	for _, memory := range slices.Concat(m.mapped, m.memory) {
 		errs = append(errs, unix.Munmap(memory))
 	}
 	for _, table := range slices.AppendSeq(m.chunks, maps.Values(m.byName)) {
 		errs = append(errs, table.Close())
 	}
-	m.mapped, m.chunks, m.settings, m.directory, m.shortcuts, m.memory = nil, nil, nil, nil, nil, nil
-	clear(m.byName)
+	*m = *m.empty()
 	return errors.Join(errs...)
 }
 

@@ -5,6 +5,7 @@ package ebpf
 // whose program refers to every map, is always there and dies with the namespace.
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -24,6 +25,10 @@ import (
 const (
 	bpfFileSystem = "/sys/fs/bpf"
 	anchorPrefix  = "maps:"
+	// resizedNote passes mapSet.resized on to the next process.
+	resizedNote = "resized"
+	// staging names a pin, or a directory of them, that is not in place yet.
+	staging = "new"
 )
 
 var errNoMaps = errors.New("no earlier process left BPF maps")
@@ -57,25 +62,47 @@ func (n namespace) pins() string {
 
 func chunkName(index int) string { return "chunk_" + strconv.Itoa(index) }
 
-// pin replaces any pin of that name.
-func (m *mapSet) pin(name string, object interface{ Pin(string) error }) error {
+// pin adds an object to the pins of persisted maps, in place of any of that name.
+func (m *mapSet) pin(name string, object any) error {
 	root := m.namespace.pins()
-	if root == "" {
+	if root == "" || !m.persisted {
 		return nil
 	}
 	directory := filepath.Join(root, m.layout)
 	if err := os.MkdirAll(directory, 0o700); err != nil {
 		return err
 	}
-	temporary := filepath.Join(directory, "new")
+	temporary := filepath.Join(directory, staging)
 	if err := os.RemoveAll(temporary); err != nil {
 		return err
 	}
-	if err := object.Pin(temporary); err != nil {
+	if err := pinAt(temporary, object); err != nil {
 		return err
 	}
 	// Renaming onto another pin replaces it in one step.
 	return os.Rename(temporary, filepath.Join(directory, name))
+}
+
+// pinAt adds a pin. The library's Pin would move one that the object has already.
+func pinAt(path string, object any) error {
+	switch object := object.(type) {
+	case *ebpf.Map:
+		return pinClone(path, object.Clone)
+	case *loadedProgram:
+		return pinClone(path, object.Clone)
+	}
+	return fmt.Errorf("%T cannot be pinned", object)
+}
+
+func pinClone[T interface {
+	Pin(string) error
+	Close() error
+}](path string, clone func() (T, error)) error {
+	object, err := clone()
+	if err != nil {
+		return err
+	}
+	return errors.Join(object.Pin(path), object.Close())
 }
 
 func (m *mapSet) anchorName() string {
@@ -84,43 +111,102 @@ func (m *mapSet) anchorName() string {
 
 func isAnchor(note hook.Filter) bool { return strings.HasPrefix(note.Name, anchorPrefix) }
 
-// anchor makes these the maps that the next process finds.
-func (m *mapSet) anchor() error {
-	if err := m.pinAll(); err != nil {
-		return fmt.Errorf("pin BPF maps: %w", err)
-	}
-	if err := m.needAnchor(); err != nil {
+// persist makes these the maps that the next process finds, or changes nothing.
+// A process killed on the way leaves one whole generation in the pins, and its anchor.
+func (m *mapSet) persist(programs programSet) error {
+	restoreNotes, err := hook.SaveNotes()
+	if err != nil {
 		return err
 	}
+	if err := m.needAnchor(); err != nil {
+		return errors.Join(err, restoreNotes())
+	}
+	if err := m.replacePins(programs); err != nil {
+		return errors.Join(fmt.Errorf("pin BPF maps: %w", err), restoreNotes())
+	}
+	m.persisted = true
+	// The newest anchor counts, so one that stays only holds memory. Attach reports it.
+	_ = m.removeOtherAnchors()
+	return nil
+}
+
+// keepPersisted puts back an anchor that someone has removed, and retries what persist could not do.
+func (m *mapSet) keepPersisted(programs programSet, notes hook.Notes) error {
+	if !m.persisted {
+		return m.persist(programs)
+	}
+	return errors.Join(m.needAnchor(), notes.Remove(m.isOtherAnchor))
+}
+
+func (m *mapSet) isOtherAnchor(note hook.Filter) bool {
+	return isAnchor(note) && note.Name != m.anchorName()
+}
+
+func (m *mapSet) removeOtherAnchors() error {
 	notes, err := hook.ReadNotes()
 	if err != nil {
 		return err
 	}
-	return notes.Remove(func(note hook.Filter) bool { return isAnchor(note) && note.Name != m.anchorName() })
+	return notes.Remove(m.isOtherAnchor)
 }
 
-func (m *mapSet) pinAll() error {
-	pin := func(name string, table *ebpf.Map) error {
-		if table.IsPinned() {
-			return nil
-		}
-		return m.pin(name, table)
+// replacePins replaces the whole directory in one step.
+func (m *mapSet) replacePins(programs programSet) error {
+	root := m.namespace.pins()
+	if root == "" {
+		return nil
 	}
-	for index, chunk := range m.chunks {
-		if err := pin(chunkName(index), chunk); err != nil {
-			return err
+	staged, directory := filepath.Join(root, staging), filepath.Join(root, m.layout)
+	err := m.pinAll(staged, programs)
+	if err == nil {
+		err = unix.Renameat2(unix.AT_FDCWD, staged, unix.AT_FDCWD, directory, unix.RENAME_EXCHANGE)
+		if errors.Is(err, unix.ENOENT) {
+			err = os.Rename(staged, directory)
 		}
 	}
-	for name, table := range m.byName {
-		if err := pin(name, table); err != nil {
-			return err
+	if err != nil {
+		_ = os.RemoveAll(staged)
+		_ = unix.Rmdir(root) // only if it is empty
+		return err
+	}
+	// What cannot be removed now goes with the next start, or with Cleanup.
+	entries, _ := os.ReadDir(root)
+	for _, entry := range entries {
+		if entry.Name() != m.layout {
+			_ = os.RemoveAll(filepath.Join(root, entry.Name()))
 		}
 	}
 	return nil
 }
 
-func (m *mapSet) needAnchor() error {
-	if err := hook.Note(m.anchorName(), slices.Collect(maps.Values(m.byName))...); err != nil {
+func (m *mapSet) pinAll(directory string, programs programSet) error {
+	if err := os.RemoveAll(directory); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(directory, 0o700); err != nil {
+		return err
+	}
+	var errs []error
+	for index, chunk := range m.chunks {
+		errs = append(errs, pinAt(filepath.Join(directory, chunkName(index)), chunk))
+	}
+	for name, table := range m.byName {
+		errs = append(errs, pinAt(filepath.Join(directory, name), table))
+	}
+	for key, program := range programs {
+		errs = append(errs, pinAt(filepath.Join(directory, key.pinName()), program))
+	}
+	return cmp.Or(errs...)
+}
+
+func (m *mapSet) needAnchor() (err error) {
+	if m.resized {
+		err = hook.Note(resizedNote)
+	}
+	if err == nil {
+		err = hook.Note(m.anchorName(), slices.Collect(maps.Values(m.byName))...)
+	}
+	if err != nil {
 		return fmt.Errorf("keep the BPF maps on the loopback link: %w", err)
 	}
 	return nil
@@ -131,29 +217,33 @@ func adoptMaps(m *mapSet) error {
 	if err != nil {
 		return err
 	}
-	var anchor *hook.Filter
-	for _, note := range notes.Ours {
-		if isAnchor(note) && anchor == nil {
-			anchor = &note
-		}
+	if err := m.openMaps(notes); err != nil {
+		return err
 	}
+	m.resized = notes.Find(resizedNote) != nil
+	return m.openChunks()
+}
+
+func (m *mapSet) openMaps(notes hook.Notes) error {
+	anchors := slices.DeleteFunc(slices.Clone(notes.Ours), func(note hook.Filter) bool { return !isAnchor(note) })
 	// The pins are stale if a process that could not see them has made new maps.
-	if m.openPins() == nil && (anchor == nil || anchor.Name == m.anchorName()) {
-		return m.openChunks()
+	if m.openPins() == nil && (len(anchors) == 0 || notes.Find(m.anchorName()) != nil) {
+		return nil
 	}
-	if anchor == nil {
+	if len(anchors) == 0 {
 		return errNoMaps
 	}
-	if !strings.HasPrefix(anchor.Name, anchorPrefix+m.layout) {
+	newest := slices.MaxFunc(anchors, func(a, b hook.Filter) int { return cmp.Compare(a.Program, b.Program) })
+	if !strings.HasPrefix(newest.Name, anchorPrefix+m.layout) {
 		return errors.New("they have another layout")
 	}
 	if err := m.close(); err != nil {
 		return err
 	}
-	if err := m.openMapsOf(anchor.Program); err != nil {
+	if err := m.openMapsOf(newest.Program); err != nil {
 		return fmt.Errorf("they are not pinned under %s, and opening them otherwise needs CAP_SYS_ADMIN: %w", bpfFileSystem, err)
 	}
-	return m.openChunks()
+	return nil
 }
 
 func (m *mapSet) openPin(name string) (*ebpf.Map, error) {

@@ -244,6 +244,9 @@ func (d *Datapath) restorePolicies() error {
 		return err
 	}
 	d.arena = arena.New(d.maps, cpus, d.maps.memory)
+	if d.maps.resized {
+		d.arena.Freeze()
+	}
 	d.policies = policyTable{byKey: map[policy.Key]*policyEntry{}}
 	if len(d.maps.memory) == 0 {
 		return nil

@@ -18,9 +18,22 @@ type programKey struct {
 	table uint32
 }
 
+func (k programKey) pinName() string { return fmt.Sprintf("%s_%d", k.name, k.table) }
+
 type loadedProgram struct {
 	*ebpf.Program
 	id uint32
+}
+
+type programSet map[programKey]*loadedProgram
+
+func (s programSet) close() error {
+	var errs []error
+	for _, program := range s {
+		errs = append(errs, program.Close())
+	}
+	clear(s)
+	return errors.Join(errs...)
 }
 
 // Tunnel returns the program for tunnel routes in a table.
@@ -46,38 +59,38 @@ func (d *Datapath) program(key programKey) (*loadedProgram, error) {
 	if program := d.programs[key]; program != nil {
 		return program, nil
 	}
-	program, err := d.load(key)
+	program, err := d.maps.loadProgram(key)
 	if err != nil {
-		return nil, fmt.Errorf("load BPF program %s (needs CAP_BPF, CAP_PERFMON and Linux 6.1 with BTF): %w", key.name, err)
+		return nil, err
 	}
-	info, err := program.Info()
-	if err == nil {
-		err = d.maps.pin(fmt.Sprintf("%s_%d", key.name, key.table), program)
-	}
-	if err != nil {
+	if err := d.maps.pin(key.pinName(), program); err != nil {
 		return nil, errors.Join(fmt.Errorf("pin BPF program %s: %w", key.name, err), program.Close())
 	}
-	id, _ := info.ID()
-	d.programs[key] = &loadedProgram{program, uint32(id)}
-	return d.programs[key], nil
+	d.programs[key] = program
+	return program, nil
 }
 
-func (d *Datapath) load(key programKey) (*ebpf.Program, error) {
+func (m *mapSet) loadProgram(key programKey) (*loadedProgram, error) {
 	object, err := objects.LoadBPF()
 	if err != nil {
 		return nil, err
 	}
 	object.Programs = map[string]*ebpf.ProgramSpec{key.name: object.Programs[key.name]}
-	for name, spec := range d.maps.specs {
-		object.Maps[name].MaxEntries = spec.MaxEntries
+	for name := range m.specs {
+		object.Maps[name].MaxEntries = m.byName[name].MaxEntries()
 	}
 	if err := object.Variables[objects.BPFVarTunnelTable].Set(key.table); err != nil {
 		return nil, err
 	}
-	loaded, err := ebpf.NewCollectionWithOptions(object, ebpf.CollectionOptions{MapReplacements: d.maps.byName})
+	loaded, err := ebpf.NewCollectionWithOptions(object, ebpf.CollectionOptions{MapReplacements: m.byName})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("load BPF program %s (needs CAP_BPF, CAP_PERFMON and Linux 6.1 with BTF): %w", key.name, err)
 	}
 	defer loaded.Close()
-	return loaded.DetachProgram(key.name), nil
+	info, err := loaded.Programs[key.name].Info()
+	if err != nil {
+		return nil, fmt.Errorf("identify BPF program %s: %w", key.name, err)
+	}
+	id, _ := info.ID()
+	return &loadedProgram{loaded.DetachProgram(key.name), uint32(id)}, nil
 }

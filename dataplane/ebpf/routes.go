@@ -26,8 +26,8 @@ type routeTable struct {
 	lengths [2][129]int
 	// groups counts the routes that rely on the ingress program.
 	groups int
-	// restored is set once the counts are whole, and may reach the programs.
-	restored bool
+	// orphans were adopted without their policies, and go at the start.
+	orphans []objects.BPFRouteKey
 }
 
 var storedKinds = map[RouteKind]objects.BPFRouteKind{
@@ -87,6 +87,7 @@ func (d *Datapath) BindLabel(label uint32, key policy.Key) error {
 func (d *Datapath) putRoutes(keys []objects.BPFRouteKey, routes []Route) (errs []error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.hashWrites++
 	fail := func(i int, err error) {
 		if errs == nil {
 			errs = make([]error, len(routes))
@@ -166,7 +167,7 @@ func (d *Datapath) countRoute(key objects.BPFRouteKey, route objects.BPFRoute, c
 	}
 	if isKind(route, Group) || isKind(route, GroupBinding) || route.ClassMark != 0 {
 		d.routes.groups += change
-		if d.routes.restored {
+		if d.started {
 			d.writeIngressFloor()
 		}
 	}
@@ -175,7 +176,7 @@ func (d *Datapath) countRoute(key objects.BPFRouteKey, route objects.BPFRoute, c
 	}
 	count := &d.routes.lengths[key.Family][key.Length]
 	*count += change
-	if d.routes.restored && *count == max(change, 0) {
+	if d.started && *count == max(change, 0) {
 		d.linkLengths(key.Family)
 	}
 }
@@ -212,6 +213,7 @@ func (d *Datapath) UnbindLabel(label uint32) error {
 func (d *Datapath) deleteRoutes(keys []objects.BPFRouteKey) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.hashWrites++
 	for _, key := range keys {
 		d.maps.removeShortcut(key)
 	}
@@ -235,26 +237,30 @@ func (d *Datapath) deleteRoutes(keys []objects.BPFRouteKey) error {
 
 func (d *Datapath) restoreRoutes() error {
 	d.routes.entries = map[objects.BPFRouteKey]routeEntry{}
-	var orphans []objects.BPFRouteKey
-	err := eachBatch(d.maps.routes(), func(keys []objects.BPFRouteKey, values []objects.BPFRoute) error {
+	return eachBatch(d.maps.routes(), func(keys []objects.BPFRouteKey, values []objects.BPFRoute) error {
 		for i, route := range values {
 			if !isKind(route, Foreign) && (int(route.Policy) >= len(d.policies.bySlot) || d.policies.bySlot[route.Policy] == nil) {
-				orphans = append(orphans, keys[i])
+				d.routes.orphans = append(d.routes.orphans, keys[i])
 				continue
 			}
 			d.routes.entries[keys[i]] = routeEntry{route, true}
 			d.countRoute(keys[i], route, +1)
-			d.maps.addShortcut(keys[i], route)
 		}
 		return nil
 	})
-	if err != nil {
-		return err
+}
+
+// startRoutes writes what depends on the adopted routes.
+func (d *Datapath) startRoutes() {
+	// Deleting from a hash map that we hold fails only for a missing key.
+	_ = d.deleteRoutes(d.routes.orphans)
+	d.routes.orphans = nil
+	for key, route := range d.routes.entries {
+		d.maps.addShortcut(key, route.BPFRoute)
 	}
-	d.routes.restored = true
 	d.linkLengths(objects.IPv4)
 	d.linkLengths(objects.IPv6)
-	return d.deleteRoutes(orphans)
+	d.writeIngressFloor()
 }
 
 // Adopted returns, by policy, the routes that an earlier process left and that

@@ -56,6 +56,11 @@ type Arena struct {
 	retiredBytes int
 
 	freeCounters, retiredCounters []Ref
+
+	// What is retired below the address frozenEnd waits in frozen for Thaw.
+	frozenEnd      int
+	frozen         []extent
+	frozenCounters []Ref
 }
 
 // New returns an arena over the chunks that exist already. If there are any,
@@ -88,9 +93,25 @@ func (a *Arena) Restore(blocks []Block, counters []Ref) error {
 		if used[i-1].end > used[i].start {
 			return fmt.Errorf("blocks overlap at byte %d", used[i].start)
 		}
-		a.retired = append(a.retired, extent{used[i-1].end, used[i].start})
+		a.retire(extent{used[i-1].end, used[i].start})
 	}
-	return a.reclaim()
+	return nil
+}
+
+// Freeze keeps all that is in use now from being reused before Thaw, even once
+// it is retired. Called before Restore, it keeps all of the existing chunks.
+func (a *Arena) Freeze() { a.frozenEnd = a.Size() }
+
+// Thaw ends a Freeze.
+func (a *Arena) Thaw() {
+	a.frozenEnd = 0
+	for _, gap := range a.frozen {
+		a.retire(gap)
+	}
+	for _, counter := range a.frozenCounters {
+		a.RetireCounter(counter)
+	}
+	a.frozen, a.frozenCounters = nil, nil
 }
 
 // Allocate returns size zeroed bytes.
@@ -119,8 +140,13 @@ func (a *Arena) Allocate(size int) (Ref, error) {
 }
 
 // Retire gives back a block that the programs can no longer find.
-func (a *Arena) Retire(block Block) {
-	gap := block.extent()
+func (a *Arena) Retire(block Block) { a.retire(block.extent()) }
+
+func (a *Arena) retire(gap extent) {
+	if gap.start < a.frozenEnd {
+		a.frozen = append(a.frozen, gap)
+		return
+	}
 	a.retired = append(a.retired, gap)
 	a.retiredBytes += gap.end - gap.start
 }

@@ -34,6 +34,10 @@ func (a *Arena) NewCounter() (Ref, error) {
 
 // RetireCounter gives back a counter that the programs can no longer find.
 func (a *Arena) RetireCounter(counter Ref) {
+	if counter.address() < a.frozenEnd {
+		a.frozenCounters = append(a.frozenCounters, counter)
+		return
+	}
 	a.retiredCounters = append(a.retiredCounters, counter)
 	a.retiredBytes += a.cpus * counterSize
 }

@@ -73,16 +73,27 @@ func Note(name string, maps ...*ebpf.Map) error {
 	return put(attrs, name, holder.FD(), netlink.FilterAdd)
 }
 
+// SaveNotes returns a function that removes the notes added since, and any
+// qdisc that came with them.
+func SaveNotes() (restore func() error, err error) {
+	before, err := ReadNotes()
+	return func() error {
+		return removeNotes(func(note Filter) bool { return before.Find(note.Name) == nil })
+	}, err
+}
+
 // RemoveNotes removes every note, and the qdiscs that pccd added if they are empty.
-func RemoveNotes() error {
+func RemoveNotes() error { return removeNotes(All) }
+
+func removeNotes(match func(Filter) bool) error {
 	notes, err := ReadNotes()
 	if err != nil {
 		return err
 	}
-	errs := []error{notes.Remove(All)}
+	errs := []error{notes.Remove(match)}
 	for _, note := range notes.Ours {
 		var index int
-		if _, err := fmt.Sscanf(note.Name, qdiscNote, &index); err != nil {
+		if _, err := fmt.Sscanf(note.Name, qdiscNote, &index); err != nil || !match(note) {
 			continue
 		}
 		ingress, errIngress := netlink.FilterList(linkOf(index), uint32(Ingress))

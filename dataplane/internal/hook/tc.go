@@ -91,12 +91,19 @@ func (f *Filters) Find(name string) *Filter {
 	return nil
 }
 
-// Put replaces the filter of that name in one step. A new one runs after our
+// Put adds a filter in place of those of ours that it supersedes. It replaces
+// the last of them in one step. A filter that replaces none runs after our
 // others, so that it has the last word, and before other people's, which might
 // end the chain.
-func (f *Filters) Put(name string, programFD int) error {
-	if old := f.Find(name); old != nil {
-		return put(old.attrs, name, programFD, netlink.FilterReplace)
+func (f *Filters) Put(name string, programFD int, supersedes func(Filter) bool) error {
+	for _, old := range slices.Backward(f.Ours) {
+		if !supersedes(old) {
+			continue
+		}
+		if err := put(old.attrs, name, programFD, netlink.FilterReplace); err != nil {
+			return err
+		}
+		return f.Remove(func(other Filter) bool { return other != old && supersedes(other) })
 	}
 	if err := needQdisc(f.link, f.direction); err != nil {
 		return err
@@ -141,7 +148,11 @@ func needQdisc(link netlink.Link, direction Direction) error {
 	index := link.Attrs().Index
 	switch err := netlink.QdiscAdd(clsact(index)); {
 	case err == nil:
-		return Note(fmt.Sprintf(qdiscNote, index))
+		if err := Note(fmt.Sprintf(qdiscNote, index)); err != nil {
+			// Without its note, no cleanup would ever remove it.
+			return errors.Join(err, netlink.QdiscDel(clsact(index)))
+		}
+		return nil
 	case !errors.Is(err, unix.EEXIST):
 		return fmt.Errorf("add clsact qdisc: %w", err)
 	case direction == Ingress:
