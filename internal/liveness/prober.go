@@ -13,6 +13,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -263,11 +264,18 @@ func (p *Prober) Stats(list policy.ListKey) (Stats, bool) {
 	}, true
 }
 
-// Reconfigure applies new settings. Lists keep their state.
-func (p *Prober) Reconfigure(config Config) error {
+// Prepare checks new settings, which the commit applies. Lists keep their state.
+func (p *Prober) Prepare(config Config) (txn.Change, error) {
 	if err := config.check(); err != nil {
-		return err
+		return txn.Change{}, err
 	}
+	return txn.Change{Commit: func() { p.configure(config) }}, nil
+}
+
+// Reconfigure is Prepare and its commit.
+func (p *Prober) Reconfigure(config Config) error { return txn.Apply(p.Prepare(config)) }
+
+func (p *Prober) configure(config Config) {
 	unprobed := map[string]int{}
 	defer p.warn(unprobed)
 	p.mu.Lock()
@@ -278,7 +286,6 @@ func (p *Prober) Reconfigure(config Config) error {
 		p.countUnprobed(unprobed, s)
 	}
 	signal(p.changed)
-	return nil
 }
 
 // Close stops all probing and waits for that.
