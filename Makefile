@@ -14,7 +14,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$(PATH)")
 KERNELS ?= $(if $(shell grep -s '^12' /etc/debian_version),6.1 6.12,6.12)
 
 LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
-TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps script=bsdutils groupadd=passwd tshark
+TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps script=bsdutils groupadd=passwd setpriv=util-linux tshark text2pcap=wireshark-common
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
@@ -38,7 +38,9 @@ demo-guest: build
 	@scripts/need $(LAB_TOOLS)
 	scripts/vm-run bash -c 'scripts/netns/demo srv6 && scripts/netns/demo mpls'
 
+test: export ALL_PARTS := yes
 test: test-unit test-host test-guest
+	@scripts/check-tests-ran $(patsubst %,bin/logs/%.log,unit host $(KERNELS:%=guest-%))
 
 # The BGP peer of the tests has a module of its own, to keep it out of pccd's.
 gobgp:
@@ -51,7 +53,7 @@ test-unit test-host: test-%: build release
 test-host: gobgp
 
 test-guest: build release gobgp
-	@scripts/need $(LAB_TOOLS)
+	@scripts/need $(TEST_TOOLS)
 	@scripts/test guest $(KERNELS)
 
 # One at a time, so that none disturbs another.

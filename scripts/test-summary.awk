@@ -17,13 +17,11 @@
 }
 
 /^    / { said[test] = said[test] $0 "\n"; last[test] = $0; next }
-/^PASS$|no test files/ { next }
+/^PASS$|no test files|^testing: warning: no tests to run/ { next }
 { print; fflush() }
 
 END {
 	for (reason in skipped)
 		printf "skipped, because %s:%s\n", reason, skipped[reason]
 	printf "%d passed, %d failed, %d skipped\n", count["PASS:"], count["FAIL:"], count["SKIP:"]
-	if (!count["PASS:"])
-		exit 1
 }

@@ -39,9 +39,7 @@ func scenarioRIB(d *lab.Daemon) (paths []string) {
 
 func scenarioOnHost(t *testing.T) {
 	t.Helper()
-	if lab.InGuest() {
-		t.Skip("the host runs this, as it needs no kernel feature")
-	}
+	lab.LeaveToHost(t)
 	t.Parallel()
 }
 

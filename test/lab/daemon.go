@@ -45,8 +45,8 @@ func (l *Lab) StartDaemon(mode Mode, config string) *Daemon {
 // NewDaemon writes the files of a pccd that is not yet started.
 func (n *Node) NewDaemon(mode Mode, config string) *Daemon {
 	n.t.Helper()
-	if mode == NoForwarding && InGuest() {
-		n.t.Skipf("the control plane is tested on the host")
+	if mode == NoForwarding {
+		LeaveToHost(n.t)
 	}
 	dir := TempDir(n.t)
 	d := &Daemon{

@@ -32,6 +32,7 @@ var (
 
 // T is the part of [testing.TB] that the lab needs.
 type T interface {
+	Name() string
 	Helper()
 	Logf(format string, args ...any)
 	Errorf(format string, args ...any)

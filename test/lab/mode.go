@@ -26,8 +26,8 @@ type Mode struct {
 	alsoInGuest bool
 }
 
-// AlsoInGuest makes the guests run a mode with "encap: ebpf" or XDP. To save
-// time they otherwise leave those to the host.
+// AlsoInGuest makes every guest run the mode. To save time they otherwise leave
+// "encap: ebpf" to the host, and share out the XDP modes of "encap: kernel".
 func (m Mode) AlsoInGuest() Mode {
 	m.alsoInGuest = true
 	return m
@@ -48,6 +48,22 @@ var (
 
 // InGuest reports whether scripts/vm-run started this process.
 func InGuest() bool { return os.Getenv("PCCD_GUEST") != "" }
+
+// LeaveToHost skips a test in a guest, unless the host skipped it or one of its
+// subtests. scripts/test lists those in $PCCD_HOST_SKIPPED.
+func LeaveToHost(t T) {
+	t.Helper()
+	if InGuest() && !hostSkipped(os.Getenv("PCCD_HOST_SKIPPED"), t.Name()) {
+		t.Skipf("make test runs this on the host")
+	}
+}
+
+// hostSkipped reports whether a list of tests names a test, or one above or below it.
+func hostSkipped(list, test string) bool {
+	return slices.ContainsFunc(strings.Fields(list), func(skipped string) bool {
+		return strings.HasPrefix(skipped+"/", test+"/") || strings.HasPrefix(test, skipped+"/")
+	})
+}
 
 // HasMPLS reports whether the kernel routes MPLS.
 var HasMPLS = sync.OnceValue(func() bool {
@@ -84,7 +100,7 @@ func Need(t T, has bool, feature string) {
 	case InGuest():
 		t.Fatalf("the guest's kernel lacks %s", feature)
 	default:
-		t.Skipf("this kernel lacks %s, so only the guests run this", feature)
+		t.Skipf("this kernel lacks %s, so make test runs this in a guest", feature)
 	}
 }
 
@@ -116,8 +132,8 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 			if len(chosen) > 0 && !slices.Contains(chosen, mode.Name) {
 				t.Skip("PCCD_MODES leaves this mode out")
 			}
-			if len(chosen) == 0 && InGuest() && (mode.Encap == "ebpf" || mode.XDP) && !mode.alsoInGuest {
-				t.Skip("a guest runs this mode only if PCCD_MODES names it")
+			if len(chosen) == 0 && !mode.alsoInGuest {
+				shareOut(t, mode)
 			}
 			needRoot(t)
 			if mode.MPLS {
@@ -128,6 +144,17 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 			t.Parallel()
 			test(t, mode)
 		})
+	}
+}
+
+// shareOut skips a mode in a guest if another part of the tests runs it.
+func shareOut(t *testing.T, mode Mode) {
+	t.Helper()
+	if mode.Encap != "kernel" {
+		LeaveToHost(t)
+	}
+	if slices.Contains(strings.Fields(os.Getenv("PCCD_OTHER_GUEST_MODES")), mode.Name) {
+		t.Skip("make test runs this mode in another guest")
 	}
 }
 

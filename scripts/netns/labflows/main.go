@@ -74,6 +74,7 @@ func checkShare(result lab.Result, ratio string) error {
 // console stands in for a test. The lab's sockets close with the process.
 type console struct{}
 
+func (console) Name() string   { return "labflows" }
 func (console) Helper()        {}
 func (console) Cleanup(func()) {}
 func (console) Failed() bool   { return false }

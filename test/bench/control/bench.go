@@ -21,6 +21,8 @@ type bench struct {
 	cleanups []func()
 }
 
+func (b *bench) Name() string { return b.name }
+
 func (b *bench) Helper() {}
 
 func (b *bench) Logf(format string, args ...any) {
