@@ -1,0 +1,2 @@
+// Package scripts tests the scripts that run the other tests.
+package scripts
