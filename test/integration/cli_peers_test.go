@@ -13,8 +13,6 @@ import (
 	"strings"
 	"testing"
 
-	"gopkg.in/yaml.v3"
-
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/test/lab"
 )
@@ -89,7 +87,7 @@ metrics: {listen: "`+metricsAddress+`"}
 
 	path := labpce.CandidatePath{Name: name}
 	path.Color, path.Endpoint.Addr, path.Headend.Addr = 100, netip.MustParseAddr("fc00:e::1"), lab.Headend6
-	check(t, yaml.Unmarshal([]byte(aToB(lab.EBPF, 3, 1).String()), &path))
+	path.SegmentLists = aToB(lab.EBPF, 3, 1).forPCE(t)
 	if _, err := pce.Initiate(patiently(t), path); err != nil {
 		t.Fatal(err)
 	}

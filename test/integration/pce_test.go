@@ -6,10 +6,9 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
-
-	"gopkg.in/yaml.v3"
 
 	"github.com/pccd/pccd/internal/labpce"
 	"github.com/pccd/pccd/pcep"
@@ -63,10 +62,26 @@ func pathToTail(t *testing.T, name string, color uint32, lists members) labpce.C
 	t.Helper()
 	path := labpce.CandidatePath{Name: name}
 	path.Color, path.Endpoint.Addr, path.Headend.Addr = color, netip.MustParseAddr("fc00:e::1"), lab.Headend6
-	if err := yaml.Unmarshal([]byte(lists.String()), &path); err != nil {
-		t.Fatal(err)
-	}
+	path.SegmentLists = lists.forPCE(t)
 	return path
+}
+
+func (ms members) forPCE(t *testing.T) (lists []labpce.SegmentList) {
+	t.Helper()
+	for _, m := range ms {
+		list := labpce.SegmentList{ID: m.id, Weight: &m.weight}
+		for _, text := range m.Segments {
+			if label, err := strconv.ParseUint(text, 10, 20); err == nil {
+				list.Segments = append(list.Segments, labpce.Segment{Label: uint32(label)})
+				continue
+			}
+			sid, err := netip.ParseAddr(text)
+			check(t, err)
+			list.Segments = append(list.Segments, labpce.Segment{SID: sid})
+		}
+		lists = append(lists, list)
+	}
+	return lists
 }
 
 func (p *tailPCE) request(t *testing.T, send func(context.Context, labpce.CandidatePath) (labpce.LSP, error), lists members) labpce.LSP {
