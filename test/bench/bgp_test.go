@@ -54,7 +54,7 @@ func bgpPolicies(count int) (messages []byte) {
 	return messages
 }
 
-// bgpRoutes gives each colour five prefixes of each family.
+// bgpRoutes gives each color five prefixes of each family.
 func bgpRoutes(colors int) (messages []byte) {
 	for color := range uint32(colors) {
 		var four, six []wire.NLRI
@@ -70,7 +70,7 @@ func bgpRoutes(colors int) (messages []byte) {
 }
 
 // bgpLoad times a fresh daemon as it takes so many policies, then ten times as
-// many coloured routes, and then loses them all.
+// many colored routes, and then loses them all.
 func bgpLoad(b *testing.B, mode lab.Mode, policies int) (phases [3]time.Duration) {
 	l := lab.New(b)
 	d := l.StartDaemon(mode, "bgp: {asn: 64500, neighbors: [{address: 192.0.2.14, asn: 64500, passive: true, steering: true}]}")

@@ -100,13 +100,13 @@ func BenchmarkLivenessSilentFault(b *testing.B) {
 
 // Probes need at least two seconds here, so a shorter outage owes them nothing.
 func BenchmarkLivenessLinkFailure(b *testing.B) {
-	run := func(name string, fault, mend func(*failover)) {
+	run := func(name string, fault, restore func(*failover)) {
 		b.Run(name, func(b *testing.B) {
 			f := newFailover(b, time.Second)
 			var outages []time.Duration
 			for range 3 {
 				outages = append(outages, f.outage(b, func() { fault(f) }, 50*time.Millisecond))
-				mend(f)
+				restore(f)
 				f.AwaitLinks()
 				f.awaitList("active")
 			}
@@ -158,7 +158,8 @@ func totalProbes(d *lab.Daemon) (totals probeTotals) {
 	totals.policies = len(policies)
 	for _, policy := range policies {
 		probes := policy.Paths[0].Lists[0].Liveness
-		totals.sent, totals.failures = totals.sent+probes.Sent, totals.failures+probes.Failures
+		totals.sent += probes.Sent
+		totals.failures += probes.Failures
 		if probes.State == "up" {
 			totals.answering++
 		}
@@ -188,7 +189,8 @@ func BenchmarkLivenessThousandLists(b *testing.B) {
 	d := l.StartDaemon(lab.EBPF, probedPolicies(someProbed, 0))
 	await := func(policies, answering int) (totals probeTotals) {
 		lab.Eventually(b, func() error {
-			if totals = totalProbes(d); totals.policies != policies || totals.answering != answering {
+			totals = totalProbes(d)
+			if totals.policies != policies || totals.answering != answering {
 				return fmt.Errorf("the lists are %+v", totals)
 			}
 			return nil

@@ -61,7 +61,8 @@ func TestBGPWeightedPolicy(t *testing.T) {
 		})
 		l.Step("a bad ID withdraws the path and keeps the peering", func(t *testing.T) {
 			bad := bgpPath("gold", 200, aToB(mode, 1, 1))
-			bad.Lists[1].ID, bad.Lists[1].Extra = 0, []byte{19, 4, 0, 0, 0, 7}
+			bad.Lists[1].ID = 0
+			bad.Lists[1].Extra = []byte{19, 4, 0, 0, 0, 7}
 			controller.announce(bad)
 			status := controller.awaitNeighbor(d, func(s bgp.NeighborStatus) bool { return len(s.Refused) == 1 })
 			const reason = "segment list 2: sub-TLV 19 (Segment List ID) has length 4, not 6"
@@ -97,7 +98,8 @@ func TestBGPAutomaticSteering(t *testing.T) {
 		})
 		l.Step("the CO bits lead to an IPv4 policy with no endpoint", func(t *testing.T) {
 			colorOnly, routes := bgpPath("any", 100, members{onA(mode, 2, 1)}), bgpColored(200)
-			colorOnly.Color, colorOnly.Endpoint = 200, "0.0.0.0"
+			colorOnly.Color = 200
+			colorOnly.Endpoint = "0.0.0.0"
 			controller.announce(append(routes, colorOnly)...)
 			d.AwaitUp(200)
 			awaitSplit(t, l, plain)

@@ -42,7 +42,8 @@ func goBGPProgram(t *testing.T, name string) string {
 			return
 		}
 		cmd := exec.Command("go", "build", "-o", filepath.Join(root, "bin")+"/", "tool", "./announce")
-		cmd.Dir, cmd.Env = filepath.Join(root, "test", "gobgp"), append(os.Environ(), "CGO_ENABLED=0")
+		cmd.Dir = filepath.Join(root, "test", "gobgp")
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if output, err := cmd.CombinedOutput(); err != nil {
 			goBGPBuild.err = fmt.Errorf("%v: %w\n%s", cmd, err, output)
 		}
@@ -125,7 +126,7 @@ func (g *goBGP) neighbor(keys ...string) string {
 	return "    - {" + entry + "}\n"
 }
 
-// bgpSection is followed by neighbours.
+// bgpSection is followed by neighbors.
 var bgpSection = fmt.Sprintf("bgp:\n  asn: %d\n  neighbors:\n", bgpAS)
 
 // bgpRoute is the route of test/gobgp/announce.
@@ -144,7 +145,7 @@ type bgpList struct {
 	Extra      []byte
 }
 
-// bgpPath is a candidate path of colour 100, with its preference as distinguisher.
+// bgpPath is a candidate path of color 100, with its preference as distinguisher.
 func bgpPath(name string, preference uint32, lists members) bgpRoute {
 	route := bgpRoute{Color: 100, Endpoint: bgpEndpoint, Distinguisher: preference, Preference: preference, Name: name, Target: lab.Headend4.String()}
 	for _, m := range lists {
@@ -189,7 +190,7 @@ func (g *goBGP) awaitNeighbor(d *lab.Daemon, wanted func(bgp.NeighborStatus) boo
 				return nil
 			}
 		}
-		return fmt.Errorf("the neighbours are %+v", all)
+		return fmt.Errorf("the neighbors are %+v", all)
 	})
 	return status
 }

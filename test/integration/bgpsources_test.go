@@ -37,7 +37,7 @@ func TestBGPCompetesWithOtherSources(t *testing.T) {
 		forwards("static", viaConfig)
 		wantReported(t, pce, pcep.StateUp, aToB(mode, 3, 1))
 
-		// Of one NLRI from two neighbours, only the best is a candidate path.
+		// Of one NLRI from two neighbors, only the best is a candidate path.
 		firsts, seconds := bgpPath("first's", 200, aToB(mode, 1, 3)), bgpPath("second's", 200, viaSecond)
 		seconds.LocalPref = 200
 		first.announce(firsts)

@@ -93,7 +93,8 @@ func TestBindingSIDsTakenByOthers(t *testing.T) {
 		l := lab.New(t)
 		sid, use := "fc00:0:b1::100", func(verb, sid string) { l.Headend.IP("addr " + verb + " " + sid + "/128 dev lo") }
 		if mode.MPLS {
-			sid, use = "30000", func(verb, sid string) { l.Headend.MPLS("route " + verb + " " + sid + " dev lo") }
+			sid = "30000"
+			use = func(verb, sid string) { l.Headend.MPLS("route " + verb + " " + sid + " dev lo") }
 		}
 		lists, flows := aToB(mode, 3, 1), lab.BothFamilies(1000)
 		d := l.StartDaemon(mode, bindingRanges+steered(policyOf(100, lists, `binding_sid: "`+sid+`"`)))

@@ -20,7 +20,7 @@ forwarding_classes:
 `
 )
 
-// classed is a per-flow policy of colour 100, whose classes have lists of their own.
+// classed is a per-flow policy of color 100, whose classes have lists of their own.
 type classed struct{ class0, class1, class5 members }
 
 func newClassed(mode lab.Mode) classed {

@@ -73,7 +73,8 @@ metrics: {listen: "`+metricsAddress+`"}
 	stream := follow(t, d.Socket)
 	events := node.Start(d.Program, "events", "--socket", d.Socket)
 	lab.Eventually(t, func() error {
-		if d.Command("reload"); !strings.Contains(events.Log(), "config.reloaded") {
+		d.Command("reload")
+		if !strings.Contains(events.Log(), "config.reloaded") {
 			return io.ErrNoProgress
 		}
 		return nil
@@ -86,7 +87,9 @@ metrics: {listen: "`+metricsAddress+`"}
 	wantText(t, d.Command("log", "--trace", "on"), "message trace on")
 
 	path := labpce.CandidatePath{Name: name}
-	path.Color, path.Endpoint.Addr, path.Headend.Addr = 100, netip.MustParseAddr("fc00:e::1"), lab.Headend6
+	path.Color = 100
+	path.Endpoint.Addr = netip.MustParseAddr("fc00:e::1")
+	path.Headend.Addr = lab.Headend6
 	path.SegmentLists = aToB(lab.EBPF, 3, 1).forPCE(t)
 	if _, err := pce.Initiate(patiently(t), path); err != nil {
 		t.Fatal(err)

@@ -60,7 +60,7 @@ func TestCLIRefusesABadStoreAndKeepsForwarding(t *testing.T) {
 
 func TestCLISocketIsGuarded(t *testing.T) {
 	t.Parallel()
-	const group, stranger = 4242, 4243
+	const group, otherUser = 4242, 4243
 	node, d := cliDaemon(t, cliPolicy(3, 1)+fmt.Sprint("control_group: ", group))
 
 	// Other users may be unable to reach the source tree.
@@ -69,13 +69,13 @@ func TestCLISocketIsGuarded(t *testing.T) {
 	check(t, os.WriteFile(program, []byte(readFile(t, d.Program)), 0o755))
 	check(t, os.Chmod(dir, 0o755))
 	as := func(gid int) (string, error) {
-		return node.Exec("setpriv", fmt.Sprint("--reuid=", stranger), fmt.Sprint("--regid=", gid), "--clear-groups",
+		return node.Exec("setpriv", fmt.Sprint("--reuid=", otherUser), fmt.Sprint("--regid=", gid), "--clear-groups",
 			program, "show", "policies", "--socket", d.Socket)
 	}
 	output, err := as(group)
 	check(t, err)
 	wantText(t, output, "color 100")
-	wantFailure(t, failureOf(as(stranger)), 1, "open to its owner and group only")
+	wantFailure(t, failureOf(as(otherUser)), 1, "open to its owner and group only")
 
 	second := node.NewDaemon(lab.NoForwarding, "control_socket: "+d.Socket)
 	wantFailure(t, failureOf(node.Exec(d.Program, "run", "--config", second.ConfigFile)), 1, "another pccd is using it")

@@ -133,7 +133,8 @@ policies:
 		"not steered: the policy of color 200 endpoint fc00:e::1 is down", "not steered: there is no policy of color 900")
 	for filter, want := range map[string]int{"--problems": 2, "--prefix 198.18.1.7": 1, "--prefix 198.18.0.0/15": 2, "--color 100": 1} {
 		var requests []any
-		if d.JSON(&requests, strings.Fields("show steering "+filter)...); len(requests) != want {
+		d.JSON(&requests, strings.Fields("show steering "+filter)...)
+		if len(requests) != want {
 			t.Errorf("%s: %v, want %d", filter, requests, want)
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/pccd/pccd/test/lab"
 )
 
-// perFlow sends class 5 to colour 101 and the rest to colour 102.
+// perFlow sends class 5 to color 101 and the rest to color 102.
 func perFlow(mode lab.Mode) string {
 	return steered(
 		policyOf(100, "constituents: [{id: 1, color: 101, class: 5}, {id: 2, color: 102, class: 0}]"),

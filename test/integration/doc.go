@@ -1,4 +1,4 @@
 // Package integration holds the end-to-end tests. They run the real pccd in the
-// namespace lab and judge it by the packets on the transit links; docs/lab.md
+// namespace lab and check it by the packets on the transit links; docs/lab.md
 // says how to run them.
 package integration

@@ -99,10 +99,10 @@ func TestRepairsDrift(t *testing.T) {
 			d.Signal(syscall.SIGCONT)
 			awaitRepair(t)
 		})
-		l.Step("packets wait for their neighbours", func(t *testing.T) {
+		l.Step("packets wait for their neighbors", func(t *testing.T) {
 			d.Signal(syscall.SIGSTOP)
 			defer d.Signal(syscall.SIGCONT)
-			l.Headend.FlushNeighbours()
+			l.Headend.FlushNeighbors()
 			wantSplit(t, l.Send(lab.BothFamilies(1000)), policy.class0.split())
 		})
 		l.Step("ip nexthop flush", func(t *testing.T) {
@@ -135,7 +135,8 @@ func TestRepairsDrift(t *testing.T) {
 				}
 				return nil
 			})
-			if t.Logf("%d repairs in %v", repairs, time.Since(start)); repairs < 0 || repairs > 25 {
+			t.Logf("%d repairs in %v", repairs, time.Since(start))
+			if repairs < 0 || repairs > 25 {
 				t.Error("want 0 to 25 repairs")
 			}
 			awaitRepair(t)

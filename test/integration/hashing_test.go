@@ -116,7 +116,8 @@ func fromManyHosts(flows []lab.Flow) []lab.Flow {
 	next4, next6 := netip.MustParseAddr("10.5.0.0"), netip.MustParseAddr("2001:db8:5:1::")
 	return lab.With(flows, func(f *lab.Flow) {
 		next4, next6 = next4.Next(), next6.Next()
-		if f.Source = next6; f.Destination.Is4() {
+		f.Source = next6
+		if f.Destination.Is4() {
 			f.Source = next4
 		}
 	})
@@ -126,7 +127,9 @@ func echoRequest(flow lab.Flow, sequence byte, tag []byte) []byte {
 	icmp := append([]byte{8, 0, 0, 0, 0x12, 0x34, 0, sequence}, tag...)
 	protocol, pseudo := uint8(lab.ProtocolICMP), []byte(nil)
 	if flow.Destination.Is6() {
-		icmp[0], protocol, pseudo = 128, lab.ProtocolICMPv6, flow.PseudoHeader(lab.ProtocolICMPv6, len(icmp))
+		icmp[0] = 128
+		protocol = lab.ProtocolICMPv6
+		pseudo = flow.PseudoHeader(lab.ProtocolICMPv6, len(icmp))
 	}
 	binary.BigEndian.PutUint16(icmp[2:], lab.Checksum(pseudo, icmp))
 	return flow.Ethernet(flow.IP(protocol, icmp))

@@ -184,7 +184,8 @@ func TestMPLSHeaders(t *testing.T) {
 		l.Step("sixteen labels", func(t *testing.T) {
 			labels, list := []uint32{17001}, []string{"17001"}
 			for i := range uint32(15) {
-				labels, list = append(labels, 0xabc01+i), append(list, fmt.Sprint(0xabc01+i))
+				labels = append(labels, 0xabc01+i)
+				list = append(list, fmt.Sprint(0xabc01+i))
 			}
 			d.Reload(steered(policyOf(100, only(list...))))
 			wantMPLS(t, l, labels, labels)

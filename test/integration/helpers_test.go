@@ -68,7 +68,7 @@ func policyOf(color uint32, keys ...any) string {
 	return fmt.Sprintf("  - {color: %d, endpoint: \"fc00:e::1\", candidate_paths: [{%s}]}\n", color, path)
 }
 
-// steered is a configuration with policies, of which colour 100 takes both destinations.
+// steered is a configuration with policies, of which color 100 takes both destinations.
 func steered(policies ...string) string {
 	return lab.Steering + "policies:\n" + strings.Join(policies, "")
 }

@@ -18,7 +18,7 @@ import (
 // Cached routes and their timers are the kernel's own doing.
 var fleeting = regexp.MustCompile(` expires \S+`)
 
-// routingState is the nexthops, routes, rules and permanent neighbours of a node as iproute2 shows them.
+// routingState is the nexthops, routes, rules and permanent neighbors of a node as iproute2 shows them.
 func routingState(node *lab.Node) []string {
 	text := node.IP("nexthop show", "route show table all", "rule show", "neighbor show nud permanent") + node.IPWith([]string{"-6"}, "rule show")
 	lines := strings.Split(fleeting.ReplaceAllString(text, ""), "\n")
@@ -67,7 +67,7 @@ func hookState(node *lab.Node) (hooks []string) {
 
 func kernelState(node *lab.Node) []string { return append(routingState(node), hookState(node)...) }
 
-// withoutQdiscs leaves out clsact qdiscs and pccd's notes of having added them.
+// withoutQdiscs leaves out clsact qdiscs and the marker filters that say pccd added them.
 // They stay until cleanup, since removing one drops the link's packets.
 func withoutQdiscs(state []string) []string {
 	return slices.DeleteFunc(state, func(line string) bool { return strings.Contains(line, "qdisc") })

@@ -66,10 +66,10 @@ func TestLivenessSBFD(t *testing.T) {
 		if list := awaitProbed(t, d, 1, answering); list.Liveness.Mode != "sbfd" || list.Liveness.RTT <= 0 {
 			t.Errorf("a sound list shows %+v", list)
 		}
-		mend := livenessFault(l, mode)
+		restore := livenessFault(l, mode)
 		awaitProbed(t, d, 1, silenced)
 		wantSplit(t, l.Send(lab.Flows(lab.Destination4, 400)), lists[1:].split())
-		mend()
+		restore()
 		awaitProbed(t, d, 1, answering)
 		wantSplit(t, l.Send(lab.Flows(lab.Destination4, 400)), lists.split())
 

@@ -19,8 +19,8 @@ const (
 )
 
 // livenessFault has a drop what it should pass on to the tail, which nothing
-// tells the headend. The result mends that.
-func livenessFault(l *lab.Lab, mode lab.Mode) (mend func()) {
+// tells the headend. The result undoes that.
+func livenessFault(l *lab.Lab, mode lab.Mode) (restore func()) {
 	if mode.MPLS {
 		l.A.MPLS("route del 16009")
 		return func() { l.A.MPLS("route add 16009 as 16009 via inet 10.0.20.2") }
@@ -93,7 +93,7 @@ func TestLivenessMovesTrafficOffAndBack(t *testing.T) {
 		}
 		wantOnWire(t, l, lists.split())
 
-		mend := livenessFault(l, mode)
+		restore := livenessFault(l, mode)
 		if list := awaitProbed(t, d, 1, silenced); !strings.Contains(list.Reason, "no reply") || list.Liveness.Lost < 2 {
 			t.Errorf("a dead list shows %+v", list)
 		}
@@ -109,13 +109,13 @@ func TestLivenessMovesTrafficOffAndBack(t *testing.T) {
 		check(t, result.Intact())
 
 		stream = l.Stream(lab.BothFamilies(50))
-		mended := time.Now()
-		mend()
+		restored := time.Now()
+		restore()
 		awaitProbed(t, d, 1, answering)
 		result = stream.Stop()
 		check(t, result.Intact())
 		back := slices.IndexFunc(result, func(f lab.Fate) bool { return f.Path() == lists[0].Path })
-		if back < 0 || result[back].Wire[0].Time.Sub(mended) < livenessHoldDown {
+		if back < 0 || result[back].Wire[0].Time.Sub(restored) < livenessHoldDown {
 			t.Errorf("packet %d was the first back on the list: never, or within the hold-down", back)
 		}
 		wantOnWire(t, l, lists.split())
@@ -132,23 +132,23 @@ func TestLivenessPromotesTheNextCandidatePath(t *testing.T) {
 		pce.accept(t)
 		pce.initiate(t, lists)
 
-		mend := livenessFault(l, mode)
+		restore := livenessFault(l, mode)
 		pce.awaitPath(t, 1, pcep.StateDown)
 		pce.awaitPath(t, 101, pcep.StateActive)
 		wantOnWire(t, l, lists[1:].split())
-		mend()
+		restore()
 		pce.awaitPath(t, 1, pcep.StateActive)
 
 		lists = members{onA(mode, 1, 1), onA(mode, 2, 1)}
 		pce.update(t, lists)
-		mend = livenessFault(l, mode)
+		restore = livenessFault(l, mode)
 		pce.awaitPath(t, 1, pcep.StateDown)
 		pce.awaitPath(t, 2, pcep.StateDown)
 		if active := d.Policy(100).Active(); active.Name != "static" {
 			t.Errorf("with all lists dead the active path is %+v", active)
 		}
 		wantOnWire(t, l, fallback.split())
-		mend()
+		restore()
 		pce.awaitPath(t, 1, pcep.StateActive)
 		pce.awaitPath(t, 2, pcep.StateActive)
 		wantOnWire(t, l, lists.split())
@@ -170,13 +170,13 @@ func TestLivenessAndBackups(t *testing.T) {
 		d := l.StartDaemon(mode, livenessConfig+lists+"multipath: {backup: keep}")
 		awaitProbed(t, d, 3, answering)
 		want(lab.Split{primary.Path: 1, other.Path: 1})
-		mend := livenessFault(l, mode)
+		restore := livenessFault(l, mode)
 		awaitProbed(t, d, 1, silenced)
 		want(lab.Split{other.Path: 1})
 
 		d.Reload(livenessConfig + lists + "multipath: {backup: promote}")
 		want(lab.Split{backup.Path: 1, other.Path: 1})
-		mend()
+		restore()
 		awaitProbed(t, d, 1, answering)
 		want(lab.Split{primary.Path: 1, other.Path: 1})
 		livenessFault(l, mode)
@@ -269,7 +269,7 @@ func TestLivenessRaisesNoFalseAlarm(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
-		l.Headend.FlushNeighbours()
+		l.Headend.FlushNeighbors()
 		d := l.StartDaemon(mode, livenessConfig+steered(policyOf(100, aToB(mode, 1, 1))))
 		for name, upset := range map[string]func(){
 			"a stopped process": func() {
@@ -277,8 +277,8 @@ func TestLivenessRaisesNoFalseAlarm(t *testing.T) {
 				time.Sleep(600 * time.Millisecond) // four detection times
 				d.Signal(syscall.SIGCONT)
 			},
-			"a flushed neighbour table": l.Headend.FlushNeighbours,
-			"a reload":                  func() { d.Command("reload") },
+			"a flushed neighbor table": l.Headend.FlushNeighbors,
+			"a reload":                 func() { d.Command("reload") },
 		} {
 			upset()
 			seen := awaitProbed(t, d, 1, answering).Liveness.Received

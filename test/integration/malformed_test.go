@@ -28,7 +28,8 @@ func patched(change func(packet []byte, is4 bool)) oddFrame {
 
 func fromAddress(source4, source6 string) oddFrame {
 	return func(flow lab.Flow, tag []byte) []byte {
-		if flow.Source = netip.MustParseAddr(source6); flow.Destination.Is4() {
+		flow.Source = netip.MustParseAddr(source6)
+		if flow.Destination.Is4() {
 			flow.Source = netip.MustParseAddr(source4)
 		}
 		return flow.Frame(tag)
@@ -48,7 +49,9 @@ var oddFrames = map[string]oddFrame{
 		if is4 {
 			p[0] = 0x44
 		} else {
-			p[6], p[40], p[41] = lab.ProtocolOptions, lab.ProtocolUDP, 200
+			p[6] = lab.ProtocolOptions
+			p[40] = lab.ProtocolUDP
+			p[41] = 200
 		}
 	}),
 	"last hop": patched(func(p []byte, is4 bool) {

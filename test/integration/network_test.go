@@ -23,21 +23,21 @@ func TestFollowsTheNetwork(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
-		l.Headend.FlushNeighbours()
+		l.Headend.FlushNeighbors()
 		const interfaces = "dataplane: {interfaces: [to-source, \"late*\"]}\n"
 		preferred, fallback := members{onA(mode, 1, 1)}, members{onB(mode, 2, 1)}
 		d := l.StartDaemon(mode, interfaces+steered(fmt.Sprintf(
 			`  - {color: 100, endpoint: "fc00:e::1", candidate_paths: [{name: first, preference: 200, %v}, {name: second, %v}]}`, preferred, fallback)))
 		few := lab.BothFamilies(20)
 
-		l.Step("from an empty neighbour table", func(t *testing.T) {
+		l.Step("from an empty neighbor table", func(t *testing.T) {
 			wantSplit(t, l.Send(few), preferred.split())
-			l.Headend.FlushNeighbours()
+			l.Headend.FlushNeighbors()
 			wantSplit(t, l.Send(few), preferred.split())
 		})
-		l.Step("a neighbour changes its address", func(t *testing.T) {
+		l.Step("a neighbor changes its address", func(t *testing.T) {
 			l.A.IP("link set to-headend address 02:00:00:00:aa:01")
-			l.Headend.FlushNeighbours()
+			l.Headend.FlushNeighbors()
 			awaitSplit(t, l, preferred.split())
 		})
 		l.Step("the route to a first SID moves", func(t *testing.T) {
@@ -111,7 +111,7 @@ func TestFollowsTheNetwork(t *testing.T) {
 }
 
 // The steered prefixes cover the first SIDs, more specifically than their
-// routes do, and the PCE, a local address and the links to the neighbours.
+// routes do, and the PCE, a local address and the links to the neighbors.
 func TestSteeringCoversTheUnderlay(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
@@ -153,8 +153,8 @@ func TestSteeringCoversTheUnderlay(t *testing.T) {
 	})
 }
 
-func steeredInto(place string, lists members) string {
-	return strings.ReplaceAll(lab.Steering, `"fc00:e::1"}`, `"fc00:e::1", `+place+`}`) + "policies:\n" + policyOf(100, lists)
+func steeredInto(tableOrVRF string, lists members) string {
+	return strings.ReplaceAll(lab.Steering, `"fc00:e::1"}`, `"fc00:e::1", `+tableOrVRF+`}`) + "policies:\n" + policyOf(100, lists)
 }
 
 func TestSteeringIntoTableAndVRF(t *testing.T) {

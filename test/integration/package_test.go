@@ -67,7 +67,8 @@ func doMainJob(t *testing.T, mode lab.Mode, program string) {
 	wantSplit(t, l.Send(lab.BothFamilies(someFlows)), aToB(mode, 1, 4).split())
 	wantText(t, d.Command("show", "policies"), "80.0%", "measured", "probes up")
 	var dataplane struct{ Problems []string }
-	if d.JSON(&dataplane, "show", "dataplane"); len(dataplane.Problems) > 0 {
+	d.JSON(&dataplane, "show", "dataplane")
+	if len(dataplane.Problems) > 0 {
 		t.Errorf("problems: %q", dataplane.Problems)
 	}
 
@@ -167,10 +168,12 @@ func TestPackageDeb(t *testing.T) {
 	})
 
 	exists := func(file string) bool { _, err := os.Stat(file); return err == nil }
-	if dpkg("--remove", "pccd"); exists(program) || !exists(state) {
+	dpkg("--remove", "pccd")
+	if exists(program) || !exists(state) {
 		t.Errorf("after removal, program: %v, state: %v", exists(program), exists(state))
 	}
-	if dpkg("--purge", "pccd"); exists(state) {
+	dpkg("--purge", "pccd")
+	if exists(state) {
 		t.Error("the state outlasts a purge")
 	}
 }
@@ -181,7 +184,8 @@ func TestPackageGoInstall(t *testing.T) {
 	clone, bin := t.TempDir(), t.TempDir()
 	runOnHost(t, exec.Command("git", "-c", "safe.directory=*", "clone", "--quiet", lab.Root(t), clone))
 	install := exec.Command("go", "install", "./cmd/pccd")
-	install.Dir, install.Env = clone, append(os.Environ(), "GOBIN="+bin, "CGO_ENABLED=0")
+	install.Dir = clone
+	install.Env = append(os.Environ(), "GOBIN="+bin, "CGO_ENABLED=0")
 	runOnHost(t, install)
 	check(t, os.RemoveAll(clone))
 	capabilities := unitCapabilities(t, filepath.Join(lab.Root(t), "packaging/pccd.service"))

@@ -15,7 +15,7 @@ import (
 	"github.com/pccd/pccd/test/lab"
 )
 
-// tailPCE is a PCE on the tail with one LSP, "gold", of colour 100.
+// tailPCE is a PCE on the tail with one LSP, "gold", of color 100.
 type tailPCE struct {
 	*labpce.Session
 	listener *net.TCPListener
@@ -61,7 +61,9 @@ func (p *tailPCE) accept(t *testing.T) {
 func pathToTail(t *testing.T, name string, color uint32, lists members) labpce.CandidatePath {
 	t.Helper()
 	path := labpce.CandidatePath{Name: name}
-	path.Color, path.Endpoint.Addr, path.Headend.Addr = color, netip.MustParseAddr("fc00:e::1"), lab.Headend6
+	path.Color = color
+	path.Endpoint.Addr = netip.MustParseAddr("fc00:e::1")
+	path.Headend.Addr = lab.Headend6
 	path.SegmentLists = lists.forPCE(t)
 	return path
 }

@@ -67,11 +67,13 @@ func (p *loopbackPCE) session(conn net.Conn) *labpce.Session {
 	return session
 }
 
-// numberedLSP asks for the LSP "lsp-n" of colour n, whose one label tells its revision.
+// numberedLSP asks for the LSP "lsp-n" of color n, whose one label tells its revision.
 func numberedLSP(n, revision uint32) pcep.Entry {
 	path := labpce.CandidatePath{Name: fmt.Sprint("lsp-", n)}
-	path.Color, path.Endpoint.Addr = n, netip.MustParseAddr("192.0.2.2")
-	path.Headend.Addr, path.Originator.Addr = lab.Headend4, netip.MustParseAddr("192.0.2.9")
+	path.Color = n
+	path.Endpoint.Addr = netip.MustParseAddr("192.0.2.2")
+	path.Headend.Addr = lab.Headend4
+	path.Originator.Addr = netip.MustParseAddr("192.0.2.9")
 	e := path.InitiateEntry()
 	e.SRP = &pcep.SRP{ID: n, TLVs: []pcep.TLV{pcep.SetupSRMPLS}}
 	e.Paths = []pcep.Path{{ERO: &pcep.ERO{Hops: []pcep.Subobject{pcep.LabelHop(firstRevisionLabel + revision)}}}}

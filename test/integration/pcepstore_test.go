@@ -29,13 +29,13 @@ type promise struct {
 // promiseLedger holds pccd to its reports.
 type promiseLedger struct {
 	t       *testing.T
-	lsps    map[uint32]*promise // by colour
-	owners  map[uint32]uint32   // the colour that each PLSP-ID was ever reported for
+	lsps    map[uint32]*promise // by color
+	owners  map[uint32]uint32   // the color that each PLSP-ID was ever reported for
 	version pcep.DBVersion
 }
 
-// note takes in a report, and returns its LSP's colour, or 0 for the marker.
-func (l *promiseLedger) note(m pcep.Message) (color uint32) {
+// record takes in a report, and returns its LSP's color, or 0 for the marker.
+func (l *promiseLedger) record(m pcep.Message) (color uint32) {
 	if m.Type != pcep.MsgReport {
 		l.t.Fatalf("pccd sent a %v: %+v", m.Type, m.Objects)
 	}
@@ -44,25 +44,29 @@ func (l *promiseLedger) note(m pcep.Message) (color uint32) {
 	if version < l.version {
 		l.t.Fatalf("the database went back from version %d to %d", l.version, version)
 	}
-	if l.version = version; e.LSP.ID == 0 {
+	l.version = version
+	if e.LSP.ID == 0 {
 		return 0
 	}
 	key, _ := pcep.Find[pcep.PolicyID](e.Associations[0].TLVs)
 	name, _ := pcep.Find[pcep.SymbolicName](e.LSP.TLVs)
 	p := l.lsps[key.Color]
 	if p.id == 0 && l.owners[e.LSP.ID] == 0 {
-		p.id, p.associations, l.owners[e.LSP.ID] = e.LSP.ID, e.Associations, key.Color
+		p.id = e.LSP.ID
+		p.associations = e.Associations
+		l.owners[e.LSP.ID] = key.Color
 	}
 	const held = pcep.LSPCreated | pcep.LSPDelegate
 	if p.deleted || e.LSP.ID != p.id || string(name) != fmt.Sprint("lsp-", key.Color) ||
 		e.LSP.Flags&held != held || !reflect.DeepEqual(e.Associations, p.associations) {
-		l.t.Fatalf("colour %d was %+v and is reported as %+v", key.Color, p, e.LSP)
+		l.t.Fatalf("color %d was %+v and is reported as %+v", key.Color, p, e.LSP)
 	}
-	if p.deleted = e.LSP.Flags&pcep.LSPRemove != 0; !p.deleted {
+	p.deleted = e.LSP.Flags&pcep.LSPRemove != 0
+	if !p.deleted {
 		label, _ := e.Paths[0].ERO.Hops[0].(*pcep.SRHop).Label()
 		revision := label - firstRevisionLabel
 		if revision < p.reported || revision > p.asked || e.LSP.State != pcep.StateActive {
-			l.t.Fatalf("colour %d was %+v and is reported %v at revision %d", key.Color, p, e.LSP.State, revision)
+			l.t.Fatalf("color %d was %+v and is reported %v at revision %d", key.Color, p, e.LSP.State, revision)
 		}
 		p.reported = revision
 	}
@@ -77,16 +81,18 @@ func (l *promiseLedger) synchronise(conn *labpce.Conn) (present []uint32) {
 		if err != nil {
 			l.t.Fatal(err)
 		}
-		color := l.note(m)
-		if seen[color] = true; color != 0 {
+		color := l.record(m)
+		seen[color] = true
+		if color != 0 {
 			present = append(present, color)
 		}
 	}
 	for color, p := range l.lsps {
 		if !seen[color] && p.id != 0 && !p.deleting {
-			l.t.Fatalf("colour %d was reported as %+v and is lost", color, p)
+			l.t.Fatalf("color %d was reported as %+v and is lost", color, p)
 		}
-		p.deleted, p.deleting = !seen[color], !seen[color]
+		p.deleted = !seen[color]
+		p.deleting = !seen[color]
 	}
 	return present
 }
@@ -107,8 +113,10 @@ func (l *promiseLedger) churn(random *rand.Rand, present []uint32, n int) (reque
 		}
 		p.asked++
 		e := numberedLSP(color, p.asked)
-		e.LSP, e.EndPoints = &pcep.LSP{ID: p.id, Flags: pcep.LSPDelegate | pcep.LSPAdminUp}, nil
-		if p.deleting = random.IntN(3) == 0; p.deleting {
+		e.LSP = &pcep.LSP{ID: p.id, Flags: pcep.LSPDelegate | pcep.LSPAdminUp}
+		e.EndPoints = nil
+		p.deleting = random.IntN(3) == 0
+		if p.deleting {
 			e.SRP.Flags = pcep.SRPRemove
 			requests = append(requests, pcep.NewMessage(pcep.MsgInitiate, pcep.Entry{SRP: e.SRP, LSP: e.LSP}))
 		} else {
@@ -123,7 +131,9 @@ func TestAllThatWasReportedSurvivesKillsAtRandomPoints(t *testing.T) {
 	p := newLoopbackPCE(t, "127.0.0.1")
 	d := p.node.NewDaemon(lab.NoForwarding, p.config("sync_avoidance: true"))
 	ledger := &promiseLedger{t: t, lsps: map[uint32]*promise{}, owners: map[uint32]uint32{}}
-	random, open, cutShort := rand.New(rand.NewPCG(6, 6)), labpce.DefaultOpen(), 0
+	random := rand.New(rand.NewPCG(6, 6))
+	cutShort := 0
+	open := labpce.DefaultOpen()
 	open.TLVs[0] = pcep.StatefulUpdate | pcep.StatefulInitiate | pcep.StatefulDBVersion
 
 	for round := 0; ; round++ {
@@ -158,7 +168,7 @@ func TestAllThatWasReportedSurvivesKillsAtRandomPoints(t *testing.T) {
 			if err != nil {
 				break
 			}
-			ledger.note(m)
+			ledger.record(m)
 		}
 		if answered < requestsPerRound {
 			cutShort++

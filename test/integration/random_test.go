@@ -63,24 +63,27 @@ func TestRandomChangesEndAsACleanStart(t *testing.T) {
 					d.Reload(config)
 				}
 				link := func() string { return []string{"to-a", "to-b"}[random.IntN(2)] }
-				mend := func() {
+				restore := func() {
 					l.Headend.IP("link set to-a up mtu 1500", "link set to-b up mtu 1500")
 					l.RestoreRoutes()
 				}
 				changes := []func(){
-					reload, reload, reload, mend, mend,
+					reload, reload, reload, restore, restore,
 					func() { d.Reload("") },
 					func() { l.Headend.IP("link set " + link() + " down") },
 					func() { l.Headend.IP("link set " + link() + " mtu 1400") },
 					func() { l.Headend.IP("nexthop flush") },
-					l.Headend.FlushNeighbours,
-					func() { mend(); removeFirstSID(l, mode, link()[3:]) },
+					l.Headend.FlushNeighbors,
+					func() {
+						restore()
+						removeFirstSID(l, mode, link()[3:])
+					},
 				}
 				for range 16 {
 					changes[random.IntN(len(changes))]()
 				}
 				reload()
-				mend()
+				restore()
 				awaitSplit(t, l, lists.split())
 
 				clean := lab.New(t)

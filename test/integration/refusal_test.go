@@ -23,7 +23,8 @@ func TestRefusalsLeaveTheRestForwarding(t *testing.T) {
 
 		_, err := pce.Initiate(patiently(t), pathToTail(t, "silver", 200, lists))
 		check(t, err)
-		if _, err = pce.Initiate(patiently(t), pathToTail(t, "bronze", 300, lists)); !errors.Is(err, pcep.ErrInitiateLimit) {
+		_, err = pce.Initiate(patiently(t), pathToTail(t, "bronze", 300, lists))
+		if !errors.Is(err, pcep.ErrInitiateLimit) {
 			t.Errorf("a policy beyond the limit drew %v", err)
 		}
 		// Only the dataplane can tell that this list leaves no room for a packet.

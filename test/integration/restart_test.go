@@ -117,9 +117,9 @@ func TestInstances(t *testing.T) {
 		wantIndependent(t, ofFirst, ofSecond)
 
 		one.Step("a second instance in one namespace is refused", func(t *testing.T) {
-			rival := one.Headend.NewDaemon(mode, steered(policyOf(100, aToB(mode, 0, 1))))
-			for _, command := range [][]string{{"run", "--config", rival.ConfigFile}, {"cleanup"}} {
-				if _, err := one.Headend.Exec(rival.Program, command...); err == nil || !strings.Contains(err.Error(), "another pccd") {
+			second := one.Headend.NewDaemon(mode, steered(policyOf(100, aToB(mode, 0, 1))))
+			for _, command := range [][]string{{"run", "--config", second.ConfigFile}, {"cleanup"}} {
+				if _, err := one.Headend.Exec(second.Program, command...); err == nil || !strings.Contains(err.Error(), "another pccd") {
 					t.Errorf("pccd %s beside a running one gave: %v", command, err)
 				}
 			}

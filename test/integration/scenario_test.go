@@ -19,7 +19,7 @@ const (
 
 func scenarioDir(t *testing.T) string { return filepath.Join(lab.Root(t), "configs/scenarios") }
 
-// scenarioRIB sums up each candidate path as its colour, an asterisk if active, and its lists' id/role/weight.
+// scenarioRIB sums up each candidate path as its color, an asterisk if active, and its lists' id/role/weight.
 func scenarioRIB(d *lab.Daemon) (paths []string) {
 	for _, policy := range d.Policies() {
 		for _, path := range policy.Paths {

@@ -31,7 +31,10 @@ func TestXDPForwardsAsTheStackDoes(t *testing.T) {
 
 		wantUnmoved(t, fast, slow)
 		// The UDP checksum and the tag after it differ from one sending to the next.
-		headers := func(fate lab.Fate) []byte { frame := fate.Wire[0].Frame; return frame[:len(frame)-lab.TagSize-2] }
+		headers := func(fate lab.Fate) []byte {
+			frame := fate.Wire[0].Frame
+			return frame[:len(frame)-lab.TagSize-2]
+		}
 		for i := range flows {
 			if !bytes.Equal(headers(fast[i]), headers(slow[i])) {
 				t.Fatalf("XDP sends\n%x, and the stack\n%x", headers(fast[i]), headers(slow[i]))

@@ -12,7 +12,7 @@ import (
 )
 
 // Steering is configuration that sends both destinations into the policy of
-// colour 100 and endpoint fc00:e::1.
+// color 100 and endpoint fc00:e::1.
 const Steering = `
 steering:
   - {prefix: "2001:db8:e::/64", color: 100, endpoint: "fc00:e::1"}
@@ -221,26 +221,27 @@ func (d *Daemon) Policies() (policies []Policy) {
 	return policies
 }
 
-// Policy is the first policy with a colour, or the zero one.
+// Policy is the first policy with a color, or the zero one.
 func (d *Daemon) Policy(color uint32) Policy {
 	d.t.Helper()
 	return find(d.Policies(), func(p Policy) bool { return p.Color == color })
 }
 
-// Await waits until the policy of a colour, zero while there is none, is as wanted.
+// Await waits until the policy of a color, zero while there is none, is as wanted.
 func (d *Daemon) Await(color uint32, wanted func(Policy) bool) (policy Policy) {
 	d.t.Helper()
 	Eventually(d.t, func() error {
 		d.t.Helper()
-		if policy = d.Policy(color); !wanted(policy) {
-			return fmt.Errorf("the policy of colour %d is %+v", color, policy)
+		policy = d.Policy(color)
+		if !wanted(policy) {
+			return fmt.Errorf("the policy of color %d is %+v", color, policy)
 		}
 		return nil
 	})
 	return policy
 }
 
-// AwaitUp waits until the policy of a colour is up.
+// AwaitUp waits until the policy of a color is up.
 func (d *Daemon) AwaitUp(color uint32) Policy {
 	d.t.Helper()
 	return d.Await(color, func(p Policy) bool { return p.Up })

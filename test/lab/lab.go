@@ -5,8 +5,8 @@
 //	source ── headend ──┤       ├── tail
 //	                    └── b ──┘
 //
-// The package shares no code with the daemon, so that it can bear witness
-// against it. A method that fails ends the test, and all that a test made is
+// The package shares no code with the daemon, so that the two cannot share a
+// fault. A method that fails ends the test, and all that a test made is
 // removed when it ends. docs/lab.md lists addresses, SIDs and labels.
 package lab
 
@@ -46,10 +46,10 @@ type T interface {
 type Lab struct {
 	Source, Headend, A, B, Tail *Node
 
-	t       T
-	name    string
-	hasXDP  bool
-	witness *witness
+	t        T
+	name     string
+	hasXDP   bool
+	captures *captures
 }
 
 var names atomic.Uint32
@@ -143,7 +143,7 @@ func (l *Lab) RestoreRoutes() {
 }
 
 // AwaitLinks waits until every link carries both families, which also fills
-// the neighbour tables.
+// the neighbor tables.
 func (l *Lab) AwaitLinks() {
 	l.t.Helper()
 	for _, hop := range []struct {

@@ -29,7 +29,7 @@ func TestPlainTrafficGoesThroughB(t *testing.T) {
 	t.Log(l.BulkTCP(l.Source, Destination6, 8<<20), l.BulkTCP(l.Source, Destination4, 8<<20))
 }
 
-// A witness is of use only if it can say no.
+// The lab is of use only if it notices a fault.
 func TestFaultsAreSeen(t *testing.T) {
 	l := New(t)
 	before := l.Send(BothFamilies(10))

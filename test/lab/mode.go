@@ -95,13 +95,13 @@ var HasSeg6 = sync.OnceValue(func() bool {
 // whose kernel should have every feature.
 func Need(t T, has bool, feature string) {
 	t.Helper()
-	switch {
-	case has:
-	case InGuest():
-		t.Fatalf("the guest's kernel lacks %s", feature)
-	default:
-		t.Skipf("this kernel lacks %s, so make test runs this in a guest", feature)
+	if has {
+		return
 	}
+	if InGuest() {
+		t.Fatalf("the guest's kernel lacks %s", feature)
+	}
+	t.Skipf("this kernel lacks %s, so make test runs this in a guest", feature)
 }
 
 func needRoot(t T) {

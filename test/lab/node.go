@@ -150,7 +150,9 @@ func (n *Node) exec(input, program string, args ...string) (string, error) {
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(input), &stdout, &stderr
+	cmd.Stdin = strings.NewReader(input)
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
 	if err := n.Try(cmd.Run); err != nil {
 		return stdout.String(), fmt.Errorf("%s: %v: %w: %s%s", n.Name, cmd, err, &stderr, input)
 	}
@@ -185,20 +187,20 @@ func (n *Node) IPWith(options []string, commands ...string) string {
 	return output
 }
 
-// FlushNeighbours empties the neighbour tables once. "ip neigh flush" goes on
+// FlushNeighbors empties the neighbor tables once. "ip neigh flush" goes on
 // until they stay empty, and fails if pccd keeps asking for its next hops.
-func (n *Node) FlushNeighbours() {
+func (n *Node) FlushNeighbors() {
 	n.t.Helper()
 	n.Do(func() error {
-		neighbours, err := netlink.NeighList(0, netlink.FAMILY_ALL)
+		neighbors, err := netlink.NeighList(0, netlink.FAMILY_ALL)
 		for errors.Is(err, netlink.ErrDumpInterrupted) {
-			neighbours, err = netlink.NeighList(0, netlink.FAMILY_ALL)
+			neighbors, err = netlink.NeighList(0, netlink.FAMILY_ALL)
 		}
-		for _, neighbour := range neighbours {
-			if neighbour.State&(netlink.NUD_NOARP|netlink.NUD_PERMANENT) != 0 {
+		for _, neighbor := range neighbors {
+			if neighbor.State&(netlink.NUD_NOARP|netlink.NUD_PERMANENT) != 0 {
 				continue
 			}
-			if failure := netlink.NeighDel(&neighbour); !errors.Is(failure, unix.ENOENT) {
+			if failure := netlink.NeighDel(&neighbor); !errors.Is(failure, unix.ENOENT) {
 				err = errors.Join(err, failure)
 			}
 		}

@@ -48,7 +48,8 @@ func Parse(frame []byte) Packet {
 	}
 	etherType, rest := be.Uint16(frame[12:]), frame[14:]
 	if etherType == EtherVLAN && len(rest) >= 4 {
-		etherType, rest = be.Uint16(rest[2:]), rest[4:]
+		etherType = be.Uint16(rest[2:])
+		rest = rest[4:]
 	}
 	switch etherType {
 	case EtherIPv4:
@@ -74,10 +75,14 @@ func (p *Packet) parseIPv6(packet []byte) {
 	const segmentRouting = 4
 	if next == ProtocolRouting && len(rest) >= 8 && rest[2] == segmentRouting {
 		length := min(8+8*int(rest[1]), len(rest))
-		next, srh, rest = rest[0], rest[:length], rest[length:]
+		next = rest[0]
+		srh = rest[:length]
+		rest = rest[length:]
 	}
 	if next == ProtocolIPv4 || next == ProtocolIPv6 {
-		p.Outer, p.SRH, p.Inner = &outer, srh, rest
+		p.Outer = &outer
+		p.SRH = srh
+		p.Inner = rest
 	}
 }
 
@@ -129,8 +134,10 @@ func (p Packet) Path() string {
 func (p Packet) TooBig() int {
 	header, icmp := ParseHeader(p.Inner)
 	pseudo := Flow{Source: header.Source, Destination: header.Destination}.PseudoHeader(ProtocolICMPv6, len(icmp))
+	if len(icmp) < 8 {
+		return 0
+	}
 	switch {
-	case len(icmp) < 8:
 	case header.Protocol == ProtocolICMPv6 && icmp[0] == 2 && Checksum(pseudo, icmp) == 0:
 		return int(be.Uint32(icmp[4:]))
 	case header.Protocol == ProtocolICMP && icmp[0] == 3 && icmp[1] == 4 && Checksum(icmp) == 0:

@@ -46,7 +46,8 @@ func Binary(t T, command string) string {
 	}
 	build, _ := builds.LoadOrStore(command, sync.OnceValue(func() error {
 		cmd := exec.Command("go", "build", "-o", path, "./cmd/"+command)
-		cmd.Dir, cmd.Env = root, append(os.Environ(), "CGO_ENABLED=0")
+		cmd.Dir = root
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if output, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("%v: %w\n%s", cmd, err, output)
 		}

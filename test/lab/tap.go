@@ -23,7 +23,8 @@ func (n *Node) openSocket(family, kind int, setUp func(fd int) error) *socket {
 	n.t.Helper()
 	s := &socket{buffer: make([]byte, 1<<16)}
 	n.Do(func() (err error) {
-		if s.fd, err = unix.Socket(family, kind|unix.SOCK_CLOEXEC, 0); err != nil {
+		s.fd, err = unix.Socket(family, kind|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		return errors.Join(unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 128<<20), setUp(s.fd))
@@ -87,7 +88,8 @@ func (t *Tap) Packets() (packets []Packet) {
 func (t *Tap) drain(each func(Packet)) error {
 	return t.socket.drain(func(frame []byte, arrival time.Time) {
 		packet := Parse(bytes.Clone(frame))
-		packet.Link, packet.Time = t.label, arrival
+		packet.Link = t.label
+		packet.Time = arrival
 		each(packet)
 	})
 }

@@ -46,7 +46,8 @@ func (l *Lab) BulkTCP(from *Node, destination netip.Addr, size int64) Transfer {
 		sent <- sendBlocks(from, netip.AddrPortFrom(destination, port), blocks, deadline)
 	}()
 	received, err := receiveBlocks(listener, blocks, deadline)
-	if err = errors.Join(err, <-sent); err != nil {
+	err = errors.Join(err, <-sent)
+	if err != nil {
 		l.t.Fatalf("TCP to %v delivered %d of %d bytes: %v", destination, received, size, err)
 	}
 	return Transfer{Bytes: received, Took: time.Since(start)}

@@ -12,17 +12,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// witness holds the places where a lab's packets are seen. One run uses it at a time.
-type witness struct {
+// captures are the sockets that see a lab's packets. One run uses them at a time.
+type captures struct {
 	source *Tap
 	wires  []*Tap
 	sink   *socket
 }
 
-func (l *Lab) watch() *witness {
+func (l *Lab) capture() *captures {
 	l.t.Helper()
-	if l.witness == nil {
-		l.witness = &witness{
+	if l.captures == nil {
+		l.captures = &captures{
 			source: l.Source.Tap("to-headend", "source"),
 			wires:  []*Tap{l.A.Tap("to-headend", "a"), l.B.Tap("to-headend", "b")},
 			sink: l.Tail.openSocket(unix.AF_INET6, unix.SOCK_DGRAM, func(fd int) error {
@@ -30,16 +30,16 @@ func (l *Lab) watch() *witness {
 			}),
 		}
 	}
-	return l.witness
+	return l.captures
 }
 
 // SendOn makes flows leave the source by another link, until undo is called.
 func (l *Lab) SendOn(link string) (undo func()) {
 	l.t.Helper()
-	w := l.watch()
-	usual := w.source
-	w.source = l.Source.Tap(link, "source")
-	return func() { w.source = usual }
+	c := l.capture()
+	usual := c.source
+	c.source = l.Source.Tap(link, "source")
+	return func() { c.source = usual }
 }
 
 // TagSize is the length of the tag that tells a packet from all others.
@@ -47,9 +47,9 @@ const TagSize = 12
 
 var runs atomic.Uint32
 
-// run sends tagged packets and notes what becomes of each.
+// run sends tagged packets and records what becomes of each.
 type run struct {
-	*witness
+	*captures
 	mark      []byte
 	fates     []Fate
 	answered  int // seen on a wire, or refused
@@ -63,7 +63,7 @@ func replies(r *run) *int    { return &r.replied }
 
 func (l *Lab) newRun() *run {
 	l.t.Helper()
-	return &run{witness: l.watch(), mark: be.AppendUint32([]byte("\xc5lab"), runs.Add(1))}
+	return &run{captures: l.capture(), mark: be.AppendUint32([]byte("\xc5lab"), runs.Add(1))}
 }
 
 func (r *run) nextTag() []byte {
@@ -112,7 +112,8 @@ func (r *run) settle(count *int, quiet time.Duration) error {
 			return err
 		}
 		if *count != last {
-			last, since = *count, time.Now()
+			last = *count
+			since = time.Now()
 		} else if expired {
 			return nil
 		}

@@ -128,7 +128,8 @@ type cost struct{ wall, cpu time.Duration }
 func median(costs []cost) cost {
 	var wall, cpu []time.Duration
 	for _, c := range costs {
-		wall, cpu = append(wall, c.wall), append(cpu, c.cpu)
+		wall = append(wall, c.wall)
+		cpu = append(cpu, c.cpu)
 	}
 	return cost{percentile(wall, 50), percentile(cpu, 50)}
 }

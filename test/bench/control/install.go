@@ -50,7 +50,8 @@ func runInGuest(b *bench) {
 		dir, err := filepath.Abs(b.profiles)
 		b.check(err)
 		b.check(os.MkdirAll(dir, 0o755))
-		options, args = append(options, "-w", dir), append(args, "-profile", dir)
+		options = append(options, "-w", dir)
+		args = append(args, "-profile", dir)
 	}
 	guest := exec.Command(filepath.Join(lab.Root(b), "scripts/vm-run"), append(options, args...)...)
 	guest.Stdout, guest.Stderr = os.Stdout, os.Stderr

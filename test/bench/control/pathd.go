@@ -85,7 +85,7 @@ const pathdPCEConfig = `  pcep
 `
 
 func initiateAgainstPathd(b *bench) {
-	// Both get the same bytes. As from Pola, the colour is in the association and, for pathd, in Cisco's object.
+	// Both get the same bytes. As from Pola, the color is in the association and, for pathd, in Cisco's object.
 	var batches []requests
 	for first := 0; first < comparedPolicies; first += batchSize {
 		batches = append(batches, b.encode(pcep.MsgInitiate, first, first+batchSize, func(i int) pcep.Entry {
@@ -169,7 +169,8 @@ func loadAgainstPathd(b *bench) {
 		if baseline < loadLimit {
 			b.Fatalf("pathd ended while loading")
 		}
-		baseline, over = loadLimit, "over "
+		baseline = loadLimit
+		over = "over "
 	}
 	took := percentile(own, 50)
 	speedup := float64(baseline) / float64(took)

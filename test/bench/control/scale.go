@@ -37,7 +37,8 @@ func updateLatency(b *bench) {
 		for _, h := range []*headend{full, small} {
 			var i, version int
 			for n := range perTurn {
-				i, version = random.IntN(len(h.plspIDs)), 1+turn*perTurn+n
+				i = random.IntN(len(h.plspIDs))
+				version = 1 + turn*perTurn + n
 				times[h] = append(times[h], h.update(i, version))
 			}
 			h.checkForwarding(i, version)
@@ -73,7 +74,7 @@ func memoryWhenFull(b *bench) {
 func idle(b *bench) {
 	// Settling outlasts the timer that the first connection to the control socket leaves behind.
 	const settle, watch = 15 * time.Second, 10 * time.Second
-	// A link without addresses has no neighbours, whose ageing would rightly wake pccd.
+	// A link without addresses has no neighbors, whose ageing would rightly wake pccd.
 	node := lab.NewNode(b)
 	node.IP("link add to-source type veth peer name source", "link set to-source addrgenmode none", "link set source addrgenmode none",
 		"link set to-source up", "link set source up")

@@ -43,7 +43,8 @@ func newGenerator(b *testing.B, node *lab.Node, frames [][]byte) *generator {
 		if err != nil {
 			return err
 		}
-		if g.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		g.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		return errors.Join(
@@ -65,7 +66,8 @@ func (g *generator) send(nth int) (bursts []float64, err error) {
 	}
 	for cpu := 0; one.Count() == 0; cpu++ {
 		if allowed.IsSet(cpu) {
-			if nth--; nth < 0 {
+			nth--
+			if nth < 0 {
 				one.Set(cpu)
 			}
 		}
@@ -82,7 +84,8 @@ func (g *generator) send(nth int) (bursts []float64, err error) {
 		sent, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(g.socket), uintptr(unsafe.Pointer(&rest[0])), uintptr(min(len(rest), burst)), 0, 0, 0)
 		switch errno {
 		case 0:
-			bursts, rest = append(bursts, float64(time.Since(start))/float64(sent)), rest[sent:]
+			bursts = append(bursts, float64(time.Since(start))/float64(sent))
+			rest = rest[sent:]
 		case unix.ENOBUFS: // dropped, which the sinks' count will show
 			rest = rest[1:]
 		default:

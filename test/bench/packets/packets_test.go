@@ -17,7 +17,8 @@ const heading = "\n| Cost per packet | pccd | Baseline | Ratio | Target | |\n|--
 func row(work string, own float64, baselineName string, baseline, limit float64) {
 	target, verdict := "", ""
 	if limit > 0 {
-		target, verdict = fmt.Sprintf("at most %.3gx", limit), "met"
+		target = fmt.Sprintf("at most %.3gx", limit)
+		verdict = "met"
 		if own > limit*baseline {
 			verdict = "MISSED"
 		}
@@ -46,7 +47,7 @@ func BenchmarkHost(b *testing.B) {
 	cost := compare(b, 41, plain, xdp, many, plainToStack, tunnel, stripped, xdpToStack)
 	fmt.Print(heading)
 	row("XDP, 4 lists of 3 SIDs", cost[xdp], forwarding, cost[plain], 0.8)
-	row("The same, to neighbours without XDP", cost[xdpToStack], forwarding, cost[plainToStack], 0)
+	row("The same, to neighbors without XDP", cost[xdpToStack], forwarding, cost[plainToStack], 0)
 	row("`ebpf` mode without XDP", cost[tunnel], forwarding, cost[plainToStack], 1.9)
 	row("The same, without the nexthop group and the ingress program", cost[stripped], forwarding, cost[plainToStack], 0)
 	row("XDP with 10,000 policies", cost[many], "one policy", cost[xdp], 1.3)

@@ -23,7 +23,7 @@ const (
 	cores       = 2
 )
 
-// sink says where the headend's neighbours count packets and drop them.
+// sink says where the headend's neighbors count packets and drop them.
 type sink int
 
 const (
@@ -60,7 +60,7 @@ func newRouter(b *testing.B, mode lab.Mode, policies int, where sink) *router {
 		}
 	}
 	r.PrepareXDP()
-	// The sinks would drop the answers to neighbour solicitations.
+	// The sinks would drop the answers to neighbor solicitations.
 	r.Headend.IP("neighbor replace 2001:db8:a::2 dev to-a lladdr 02:00:00:00:0a:01",
 		"neighbor replace 2001:db8:b::2 dev to-b lladdr 02:00:00:00:0b:01")
 
@@ -77,7 +77,8 @@ func newRouter(b *testing.B, mode lab.Mode, policies int, where sink) *router {
 		flows = 2000
 	}
 	for i, flow := range lab.Flows(lab.Destination6, flows) {
-		flow.Destination, flow.Size = destination(i%policies), frameSize-14
+		flow.Destination = destination(i % policies)
+		flow.Size = frameSize - 14
 		r.frames = append(r.frames, flow.Frame(nil))
 	}
 	rand.New(rand.NewPCG(1, 1)).Shuffle(flows, func(i, j int) { r.frames[i], r.frames[j] = r.frames[j], r.frames[i] })
@@ -111,7 +112,8 @@ func (r *router) addSinks(where sink, size int) {
 	kind, verdict := ebpf.SchedCLS, int32(tcShot)
 	code := asm.Instructions{asm.LoadMem(asm.R0, asm.R1, 0, asm.Word)} // skb->len
 	if where == inDriver {
-		kind, verdict = ebpf.XDP, xdpDrop
+		kind = ebpf.XDP
+		verdict = xdpDrop
 		code = asm.Instructions{asm.LoadMem(asm.R0, asm.R1, 4, asm.Word), asm.LoadMem(asm.R2, asm.R1, 0, asm.Word), asm.Sub.Reg(asm.R0, asm.R2)}
 	}
 	program := newProgram(r.b, kind, append(code,

@@ -22,11 +22,11 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 )
 
-// route is a coloured route if it has a prefix, and otherwise an SR Policy.
+// route is a colored route if it has a prefix, and otherwise an SR Policy.
 type route struct {
 	Withdraw bool
 	Color    uint32
-	// Endpoint is a coloured route's next hop.
+	// Endpoint is a colored route's next hop.
 	Endpoint  netip.Addr
 	LocalPref uint32
 
