@@ -37,7 +37,7 @@ type advertisement struct {
 	originator originator
 	tunnel     []byte
 
-	// A coloured route has these.
+	// A colored route has these.
 	nextHop     netip.Addr
 	colors      []policy.Color
 	unsteerable string
@@ -143,7 +143,7 @@ func firstUnknown(parsed *wire.SRPolicy) string {
 }
 
 // judgeColored prepares steering (RFC 9256 section 8.4). A route without a
-// colour is not held: it only withdraws an earlier one that had.
+// color is not held: it only withdraws an earlier one that had.
 func judgeColored(a announcement) verdict {
 	accepted := &advertisement{nextHop: a.nextHop}
 	for _, color := range a.attributes.Colors {
@@ -172,8 +172,10 @@ func judgeColored(a announcement) verdict {
 
 // forRoute narrows an announcement's verdict to one of its routes.
 func (v verdict) forRoute(nlri wire.NLRI) verdict {
+	if v.accepted == nil {
+		return v
+	}
 	switch address := nlri.Address; {
-	case v.accepted == nil:
 	case address.Is4In6():
 		return refuse(actionUnusable, "%s is an IPv4-mapped address", address)
 	case address.IsMulticast() || nlri.Family.IsUnicast() && address.IsLinkLocalUnicast():

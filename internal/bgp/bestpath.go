@@ -35,8 +35,8 @@ func (a *rank) compareAfterMED(b *rank) int {
 // that the result does not depend on which came first.
 func bestOf(routes []*route) (best *route) {
 	for _, r := range routes {
-		hasLowerMED := func(rival *route) bool {
-			return rival.med < r.med && rival.neighborAS == r.neighborAS && !rival.isDead() && rival.compareBeforeMED(&r.rank) == 0
+		hasLowerMED := func(other *route) bool {
+			return other.med < r.med && other.neighborAS == r.neighborAS && !other.isDead() && other.compareBeforeMED(&r.rank) == 0
 		}
 		if r.isDead() || slices.ContainsFunc(routes, hasLowerMED) {
 			continue

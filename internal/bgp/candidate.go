@@ -19,7 +19,7 @@ func refOf(nlri wire.NLRI, origin originator) policy.Ref {
 }
 
 // candidatePath turns an accepted SR Policy route into what the RIB takes.
-// Values that are well-formed but make no sense are for the RIB to judge.
+// Values that are well-formed but make no sense are for the RIB to validate.
 func candidatePath(nlri wire.NLRI, a *advertisement, sids sidTable) *policy.CandidatePath {
 	parsed, _ := wire.ParseSRPolicy(a.tunnel)
 	path := &policy.CandidatePath{
@@ -105,7 +105,8 @@ func (t sidTable) lookup(segment wire.Segment) policy.Segment {
 		key.plane = policy.SRv6
 	}
 	byInterface, byAddresses := key, key
-	byInterface.interfaceID, byAddresses.remote = segment.LocalInterface, segment.Remote
+	byInterface.interfaceID = segment.LocalInterface
+	byAddresses.remote = segment.Remote
 	switch {
 	case segment.LocalInterface == 0:
 		return t[byAddresses]

@@ -26,7 +26,7 @@ const (
 	MaxMD5Key      = 80
 )
 
-// Config holds the speaker's settings. With no neighbours the speaker is idle.
+// Config holds the speaker's settings. With no neighbors the speaker is idle.
 // A field left at zero takes its default.
 type Config struct {
 	// ASN is 1 to 4294967295, but not 23456 (AS_TRANS).
@@ -35,14 +35,14 @@ type Config struct {
 	// matched against it.
 	RouterID netip.Addr
 	// ListenAddress defaults to every address and ListenPort to 179. Nothing
-	// listens unless one of them is set or a neighbour is passive, so that
+	// listens unless one of them is set or a neighbor is passive, so that
 	// another BGP daemon can keep the port.
 	ListenAddress netip.Addr
 	ListenPort    uint16
 	// RestartTime, 1s to MaxRestartTime, is how long routes outlast a restart
-	// of pccd or a change of their neighbour's settings while it is not back.
+	// of pccd or a change of their neighbor's settings while it is not back.
 	RestartTime time.Duration
-	// StaleTime, 1s to 1h, is how long a neighbour that is back may take to
+	// StaleTime, 1s to 1h, is how long a neighbor that is back may take to
 	// send End-of-RIB before the routes that it has not repeated go.
 	StaleTime time.Duration
 	// SIDs resolve the segments that name a node or link instead of a SID.
@@ -53,15 +53,16 @@ type Config struct {
 
 // Neighbor holds the settings of one peering.
 type Neighbor struct {
-	// Address is unicast and not IPv4-mapped.
+	// Address is unicast and not IPv4-mapped. Here, in LocalAddress and in
+	// [Config.ListenAddress], a link-local IPv6 address has a zone and no other does.
 	Address netip.Addr
-	// Port is the one dialled.
+	// Port is the one dialed.
 	Port uint16
 	// ASN has the range of [Config.ASN]; the same value makes the peering internal.
 	ASN uint32
 	// LocalAddress, of Address's family, defaults to the kernel's choice.
 	LocalAddress netip.Addr
-	// Passive waits for the neighbour to connect.
+	// Passive waits for the neighbor to connect.
 	Passive bool
 	// HoldTime is whole seconds from MinHoldTime to MaxHoldTime.
 	HoldTime time.Duration
@@ -69,7 +70,7 @@ type Neighbor struct {
 	ConnectRetry time.Duration
 	// MD5Key, of at most MaxMD5Key bytes, turns on TCP-MD5 (RFC 2385).
 	MD5Key Secret
-	// NoGracefulRestart removes a neighbour's routes as soon as its session ends.
+	// NoGracefulRestart removes a neighbor's routes as soon as its session ends.
 	NoGracefulRestart bool
 	// IgnoreUnknownSubTLVs uses an SR Policy that has sub-TLVs unknown to pccd.
 	IgnoreUnknownSubTLVs bool
@@ -79,10 +80,10 @@ type Neighbor struct {
 	Steering Steering
 }
 
-// Steering has a neighbour's coloured unicast routes enter policies.
+// Steering has a neighbor's colored unicast routes enter policies.
 type Steering struct {
 	Enabled bool
-	// MaxPrefixes bounds the coloured routes held, of both families together.
+	// MaxPrefixes bounds the colored routes held, of both families together.
 	MaxPrefixes int
 	// Table or VRF, not both, is where they are steered; the default is main.
 	Table uint32

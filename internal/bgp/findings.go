@@ -23,7 +23,7 @@ const (
 
 const (
 	maxFindings = 256
-	// A neighbour can make the log grow by this many lines at once, and then
+	// A neighbor can make the log grow by this many lines at once, and then
 	// by one a second.
 	logBurst = 20
 	// everyRoute stands for the route in a finding about a whole family.
@@ -32,18 +32,18 @@ const (
 
 type finding struct{ action, reason string }
 
-// findings are the latest faults in one neighbour's advertisements. Each stands
-// until its route is mended or withdrawn, or the session ends.
+// findings are the latest faults in one neighbor's advertisements. Each stands
+// until its route is corrected or withdrawn, or the session ends.
 type findings struct {
 	log     logrus.FieldLogger
 	logRate *rate.Limiter
-	// newest holds *standing; byRoute indexes it.
+	// newest holds *findingEntry; byRoute indexes it.
 	newest  *list.List
 	byRoute map[wire.NLRI]*list.Element
 	refused uint64
 }
 
-type standing struct {
+type findingEntry struct {
 	Finding
 	nlri wire.NLRI
 }
@@ -55,9 +55,9 @@ func newFindings(log logrus.FieldLogger) findings {
 func (f *findings) record(nlri wire.NLRI, route string, found finding) {
 	f.clear(nlri)
 	if f.newest.Len() == maxFindings {
-		f.clear(f.newest.Back().Value.(*standing).nlri)
+		f.clear(f.newest.Back().Value.(*findingEntry).nlri)
 	}
-	entry := &standing{Finding{time.Now(), nlri.Family.String(), route, found.action, found.reason}, nlri}
+	entry := &findingEntry{Finding{time.Now(), nlri.Family.String(), route, found.action, found.reason}, nlri}
 	f.byRoute[nlri] = f.newest.PushFront(entry)
 
 	event, message := "bgp.warning", "BGP advertisement is flawed"
@@ -81,7 +81,7 @@ func (f *findings) clear(nlri wire.NLRI) {
 
 // clearAction ends a route's finding only if it is of one kind.
 func (f *findings) clearAction(nlri wire.NLRI, action string) {
-	if element := f.byRoute[nlri]; element != nil && element.Value.(*standing).Action == action {
+	if element := f.byRoute[nlri]; element != nil && element.Value.(*findingEntry).Action == action {
 		f.clear(nlri)
 	}
 }
@@ -94,7 +94,7 @@ func (f *findings) reset() {
 func (f *findings) snapshot() (refused, warnings []Finding) {
 	refused, warnings = []Finding{}, []Finding{}
 	for element := f.newest.Front(); element != nil; element = element.Next() {
-		if found := element.Value.(*standing).Finding; found.Action == actionUsed {
+		if found := element.Value.(*findingEntry).Finding; found.Action == actionUsed {
 			warnings = append(warnings, found)
 		} else {
 			refused = append(refused, found)

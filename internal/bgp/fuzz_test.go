@@ -22,7 +22,7 @@ func forwarding(rib *policy.RIB) (paths []*policy.CandidatePath, lines []string)
 	return paths, contents(rib)
 }
 
-// FuzzUpdates takes UPDATEs from two neighbours through to the RIB. Whatever
+// FuzzUpdates takes UPDATEs from two neighbors through to the RIB. Whatever
 // they say, a restart must give the same RIB, and their loss an empty one.
 func FuzzUpdates(f *testing.F) {
 	seeds := []string{

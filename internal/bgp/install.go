@@ -13,7 +13,7 @@ import (
 // retryInterval is how often routes that found the RIB full try again.
 const retryInterval = time.Second
 
-// routeKey names what routes compete for. Prefixes that neighbours steer into
+// routeKey names what routes compete for. Prefixes that neighbors steer into
 // different tables do not compete.
 type routeKey struct {
 	nlri  wire.NLRI
@@ -117,7 +117,8 @@ func (s *Speaker) retryLater() {
 			if len(s.waiting) < before {
 				return true
 			}
-			if s.retrying = false; before > 0 {
+			s.retrying = false
+			if before > 0 {
 				s.retryLater()
 			}
 			return false
@@ -131,7 +132,8 @@ func (s *Speaker) retryBatch() {
 		if best := bestOf(d.routes); best != nil {
 			s.install(d, best)
 		}
-		if tried++; tried == batchSize {
+		tried++
+		if tried == batchSize {
 			return
 		}
 	}

@@ -102,7 +102,8 @@ func named(text string, color, distinguisher int, attributes ...string) string {
 func colored(attributes string, prefixes ...string) string {
 	family, nlri := unicast4, ""
 	for _, prefix := range prefixes {
-		if nlri += prefixNLRI(prefix); strings.Contains(prefix, ":") {
+		nlri += prefixNLRI(prefix)
+		if strings.Contains(prefix, ":") {
 			family = unicast6
 		}
 	}

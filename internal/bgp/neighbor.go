@@ -67,13 +67,15 @@ func (n *neighbor) limit(family wire.Family) (limit, used int) {
 	return n.settings.Steering.MaxPrefixes, n.tables[2].fresh + n.tables[3].fresh
 }
 
-// start begins the peering, or begins it again on other terms.
+// start begins the peering, or begins it again with other settings.
 func (n *neighbor) start(r *receiver) {
 	n.stop(wire.ConfigurationChange)
-	n.receiver, n.settings = r, r.terms.neighbor
+	n.receiver = r
+	n.settings = r.terms.neighbor
 	for _, t := range n.tables {
 		if slices.Contains(n.settings.families(), t.family) {
-			t.ownRestart, t.deadlineIsFinal = true, false
+			t.ownRestart = true
+			t.deadlineIsFinal = false
 			t.keepStale(n.speaker.config.RestartTime)
 		} else {
 			t.dropAll()
@@ -88,7 +90,7 @@ func (n *neighbor) stop(why wire.Notification) {
 		n.receiver = nil
 	}
 	if n.up {
-		n.noteDown("sent " + why.String())
+		n.markDown("sent " + why.String())
 	}
 }
 
@@ -110,7 +112,9 @@ func (n *neighbor) forgetIfRemoved() {
 
 // sessionUp keeps the stale routes that RFC 4724 section 4.2 lets it.
 func (n *neighbor) sessionUp(session peering.Session) {
-	n.up, n.since, n.session = true, time.Now(), session
+	n.up = true
+	n.since = time.Now()
+	n.session = session
 	n.sessions++
 	for _, t := range n.tables {
 		t.negotiated = slices.Contains(session.Families, t.family)
@@ -130,29 +134,32 @@ func (n *neighbor) sessionUp(session peering.Session) {
 
 func (n *neighbor) sessionDown(ending peering.Ending) {
 	for _, t := range n.tables {
-		switch {
-		case t.ownRestart && t.fresh == 0:
-			// The session said nothing, so the neighbour is as good as not back yet.
-		case n.session.IsGraceful(t.family, ending):
-			// Without RFC 8538, a route does not outlast two of the neighbour's restarts.
-			if !t.ownRestart && !n.session.Restart.Notification {
-				t.dropStale()
-			}
-			t.keepStale(n.session.Restart.Time)
-			t.ownRestart = false
-		default:
-			t.dropAll()
+		if t.ownRestart && t.fresh == 0 {
+			continue // The session said nothing, so the neighbor is as good as not back yet.
 		}
+		if !n.session.IsGraceful(t.family, ending) {
+			t.dropAll()
+			continue
+		}
+		// Without RFC 8538, a route does not outlast two of the neighbor's restarts.
+		if !t.ownRestart && !n.session.Restart.Notification {
+			t.dropStale()
+		}
+		t.keepStale(n.session.Restart.Time)
+		t.ownRestart = false
 	}
-	n.noteDown(ending.Reason)
+	n.markDown(ending.Reason)
 }
 
-func (n *neighbor) noteDown(reason string) {
-	now := time.Now()
-	n.up, n.since, n.lastError, n.lastErrorAt = false, now, reason, now
+func (n *neighbor) markDown(reason string) {
+	n.up = false
+	n.since = time.Now()
+	n.lastError, n.lastErrorAt = reason, n.since
 	n.findings.reset()
 	for _, t := range n.tables {
-		t.negotiated, t.endOfRIB, t.disabled = false, false, ""
+		t.negotiated = false
+		t.endOfRIB = false
+		t.disabled = ""
 	}
 	n.log.WithFields(logrus.Fields{"event": "bgp.down", "reason": reason}).Warn("BGP session ended")
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -66,7 +67,8 @@ func TestAcceptance(t *testing.T) {
 		n.send(named("old", 100, 1))
 		r.holds("old")
 		wantEqual(t, []string{}, r.findings(1))
-		if n.send(bare(100, 1, test.attributes)); test.finding == "" {
+		n.send(bare(100, 1, test.attributes))
+		if test.finding == "" {
 			r.holds("new")
 		} else {
 			r.holds()
@@ -158,6 +160,7 @@ func TestASegmentInDoubtInvalidatesItsListAlone(t *testing.T) {
 			got = fmt.Sprint(path.Path.Lists[0].Segments)
 		}
 		wantEqual(t, want, got)
+		wantEqual(t, path.Path.Lists[0].Fault != "", path.Lists[0].Cause.Code == reason.UnknownSegment)
 		wantEqual(t, policy.ListActive, path.Lists[1].Status)
 	}
 
@@ -238,7 +241,8 @@ func TestWithdrawalAndLossPromoteTheNext(t *testing.T) {
 
 func TestLimits(t *testing.T) {
 	r := newRig(t, 1)
-	r.config.Neighbors[0].MaxPolicies, r.limits.Policies = 2, 1
+	r.config.Neighbors[0].MaxPolicies = 2
+	r.limits.Policies = 1
 	n := r.start().connect(1)
 	n.send(named("one", 1, 1), named("two", 2, 1), named("three", 3, 1), named("one again", 1, 1))
 	r.holds("one again")

@@ -41,7 +41,7 @@ func newReceiver(n *neighbor, terms terms, restartTime time.Duration) *receiver 
 	return r
 }
 
-// post blocks while the loop is behind, which slows the neighbour down.
+// post blocks while the loop is behind, which slows the neighbor down.
 func (r *receiver) post(work func(n *neighbor)) {
 	s := r.neighbor.speaker
 	s.headend.Post(s.ctx, func() {
@@ -52,7 +52,9 @@ func (r *receiver) post(work func(n *neighbor)) {
 }
 
 func (r *receiver) Up(session peering.Session) {
-	r.routerID, r.enabled, r.disabled = session.RouterID, slices.Clone(session.Families), nil
+	r.routerID = session.RouterID
+	r.enabled = slices.Clone(session.Families)
+	r.disabled = nil
 	r.post(func(n *neighbor) { n.sessionUp(session) })
 }
 
@@ -61,7 +63,8 @@ func (r *receiver) Down(ending peering.Ending) { r.post(func(n *neighbor) { n.se
 func (r *receiver) Failed(reason string) { r.post(func(n *neighbor) { n.attemptFailed(reason) }) }
 
 func (r *receiver) Message(message []byte, sent bool) {
-	n, direction, count := r.neighbor, "received", &r.neighbor.received
+	n := r.neighbor
+	direction, count := "received", &n.received
 	if sent {
 		direction, count = "sent", &n.sent
 	}

@@ -193,7 +193,8 @@ func TestRestoreDropsWhatItCannotUse(t *testing.T) {
 	r.store["bgp-routes:"+string(unhex("04"+hexOf(r.address(1).String())+policy6+"00000000 00"+policyNLRI(401, 1)))] = []byte{0x0a, 4}
 	r.store["bgp:"+string(unhex("04"+hexOf(r.address(1).String())+policy6+"00000000 00"+policyNLRI(400, 1)))] = []byte{4, 1}
 
-	r.config.RouterID, r.config.Neighbors = addr("192.0.2.101"), r.config.Neighbors[:1]
+	r.config.RouterID = addr("192.0.2.101")
+	r.config.Neighbors = r.config.Neighbors[:1]
 	r.config.Neighbors[0].Steering.Enabled = false
 	r.start().holds("kept")
 	r.stop()
@@ -225,7 +226,8 @@ func TestAFailedReloadChangesNothing(t *testing.T) {
 	r := newRig(t, 2).start()
 	n := r.connect(1)
 	good := r.config
-	r.config.ListenPort, r.config.Neighbors = testPort+1, good.Neighbors[1:]
+	r.config.ListenPort = testPort + 1
+	r.config.Neighbors = good.Neighbors[1:]
 	taken, err := net.Listen("tcp", r.config.Listen().String())
 	r.must(err)
 	defer taken.Close()

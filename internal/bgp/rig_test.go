@@ -82,7 +82,7 @@ type rig struct {
 
 var rigs atomic.Uint32
 
-// newRig configures passive neighbours 1 to n, internal and with steering.
+// newRig configures passive neighbors 1 to n, internal and with steering.
 func newRig(t testing.TB, neighbors int) *rig {
 	unique := uint32(os.Getpid())<<8 + rigs.Add(1)
 	r := &rig{t: t, network: [4]byte{127, byte(unique>>8) | 1, byte(unique)}, store: memoryStore{}, log: quietLog()}
@@ -125,14 +125,19 @@ func (r *rig) start() *rig {
 				speaker.Close()
 				return
 			case do := <-work:
-				if do(); !rib.Evaluate().IsEmpty() {
+				do()
+				if !rib.Evaluate().IsEmpty() {
 					r.changes.Add(1)
 				}
 				rib.Publish()
 			}
 		}
 	}()
-	r.speaker, r.rib, r.work, r.stop = speaker, rib, work, func() { cancel(); <-stopped }
+	r.speaker, r.rib, r.work = speaker, rib, work
+	r.stop = func() {
+		cancel()
+		<-stopped
+	}
 	r.t.Cleanup(r.stop)
 	return r
 }
@@ -157,7 +162,7 @@ func (r *rig) reconfigure() error {
 func (r *rig) status(neighbor int) NeighborStatus { return onLoop(r, r.speaker.Status)[neighbor-1] }
 func (r *rig) converged() bool                    { return onLoop(r, r.speaker.Converged) }
 
-// paths are those of a colour, the best first.
+// paths are those of a color, the best first.
 func (r *rig) paths(color uint32) []policy.PathState {
 	return onLoop(r, func() []policy.PathState {
 		state, _ := r.rib.Policy(policy.Key{Color: color, Endpoint: addr("2001:db8::e")})
@@ -236,7 +241,7 @@ func await[T any](t testing.TB, want T, get func() T) {
 	}
 }
 
-// remote plays a neighbour on one connection.
+// remote plays a neighbor on one connection.
 type remote struct {
 	net.Conn
 	rig    *rig

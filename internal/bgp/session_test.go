@@ -14,12 +14,13 @@ import (
 	"github.com/sirupsen/logrus/hooks/test"
 )
 
-// listen makes neighbour 1 one that pccd dials, and returns its accept.
+// listen makes neighbor 1 one that pccd dials, and returns its accept.
 func (r *rig) listen() func() *remote {
 	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.address(1), testPort)))
 	r.must(err)
 	r.t.Cleanup(func() { listener.Close() })
-	r.config.Neighbors[0].Passive, r.config.Neighbors[0].Port = false, testPort
+	r.config.Neighbors[0].Passive = false
+	r.config.Neighbors[0].Port = testPort
 	return func() *remote {
 		r.must(listener.SetDeadline(time.Now().Add(patience)))
 		conn, err := listener.Accept()
@@ -74,7 +75,7 @@ func TestRefusedOpens(t *testing.T) {
 	r.holds("welcome at once")
 }
 
-func TestAStrangerIsTurnedAway(t *testing.T) {
+func TestAnUnconfiguredNeighborIsRefused(t *testing.T) {
 	r := newRig(t, 1)
 	r.config.Neighbors[0].LocalAddress = r.address(101)
 	r.start()
@@ -85,7 +86,7 @@ func TestAStrangerIsTurnedAway(t *testing.T) {
 	}
 }
 
-func TestASilentNeighborIsLostAndDialledAgain(t *testing.T) {
+func TestASilentNeighborIsLostAndDialedAgain(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1)
 	accept := r.listen()

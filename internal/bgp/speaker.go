@@ -1,7 +1,7 @@
-// Package bgp receives SR Policies (RFC 9830, RFC 9831) and coloured unicast
-// routes from BGP neighbours, and gives the best of them to the RIB.
+// Package bgp receives SR Policies (RFC 9830, RFC 9831) and colored unicast
+// routes from BGP neighbors, and gives the best of them to the RIB.
 //
-// A session's goroutine reads and judges each UPDATE (receive.go, accept.go).
+// A session's goroutine reads and validates each UPDATE (receive.go, accept.go).
 // All tables belong to the event loop, which gets the outcome in small batches.
 package bgp
 
@@ -150,7 +150,7 @@ func (s *Speaker) commit(config Config, receivers map[netip.Addr]*receiver) {
 // Problem says why the speaker is not listening yet, or is empty. It is safe for concurrent use.
 func (s *Speaker) Problem() string { return s.listener.Problem() }
 
-// Converged reports whether every neighbour has sent all its routes, or has
+// Converged reports whether every neighbor has sent all its routes, or has
 // had its time to.
 func (s *Speaker) Converged() bool {
 	for _, n := range s.neighbors {

@@ -53,7 +53,7 @@ type FamilyStatus struct {
 	Disabled string `json:"disabled,omitempty"`
 }
 
-// Counters run from when the neighbour was configured.
+// Counters run from when the neighbor was configured.
 type Counters struct {
 	Sessions         uint64 `json:"sessions"`
 	MessagesReceived uint64 `json:"messages_received"`
@@ -75,7 +75,7 @@ type Finding struct {
 	Reason string `json:"reason"`
 }
 
-// Status describes the neighbours, in the order of the configuration.
+// Status describes the neighbors, in the order of the configuration.
 func (s *Speaker) Status() []NeighborStatus {
 	statuses := make([]NeighborStatus, len(s.config.Neighbors))
 	for i, settings := range s.config.Neighbors {
@@ -102,7 +102,8 @@ func (n *neighbor) status() NeighborStatus {
 		status.State = "listening"
 	}
 	if restart := n.session.Restart; restart != nil {
-		status.GracefulRestart, status.RestartSeconds = true, int(restart.Time/time.Second)
+		status.GracefulRestart = true
+		status.RestartSeconds = int(restart.Time / time.Second)
 	}
 	for _, family := range settings.families() {
 		status.Families = append(status.Families, n.table(family).status())

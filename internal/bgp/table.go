@@ -12,7 +12,7 @@ import (
 	"github.com/pccd/pccd/internal/bgp/wire"
 )
 
-// table is one family's routes from one neighbour: its Adj-RIB-In.
+// table is one family's routes from one neighbor: its Adj-RIB-In.
 //
 // A route bears the generation in which it was last received. It is fresh in
 // the table's own generation, dead below floor, and stale in between, so a
@@ -29,17 +29,17 @@ type table struct {
 	// deadline is set while End-of-RIB is awaited; stale routes go with it.
 	deadline time.Time
 	timer    *time.Timer
-	// deadlineIsFinal is set once the neighbour has been back, so that a
+	// deadlineIsFinal is set once the neighbor has been back, so that a
 	// flapping one cannot keep routes stale for ever.
 	deadlineIsFinal bool
-	// ownRestart is set when pccd, not the neighbour, made the routes stale.
+	// ownRestart is set when pccd, not the neighbor, made the routes stale.
 	ownRestart bool
 
 	negotiated, endOfRIB bool
 	disabled             string
 }
 
-// route is one neighbour's advertisement of one destination.
+// route is one neighbor's advertisement of one destination.
 type route struct {
 	*advertisement
 	table       *table
@@ -95,7 +95,8 @@ func (t *table) hold(r *route, key routeKey, accepted *advertisement) {
 			s.destinations[key] = d
 		}
 		r = &route{table: t, destination: d, generation: t.generation}
-		r.element, d.routes = t.routes.PushBack(r), append(d.routes, r)
+		r.element = t.routes.PushBack(r)
+		d.routes = append(d.routes, r)
 		t.fresh++
 	} else if r.generation != t.generation {
 		r.generation = t.generation
@@ -120,9 +121,15 @@ func (t *table) remove(r *route) {
 	}
 }
 
+// nextGeneration leaves no route fresh.
+func (t *table) nextGeneration() {
+	t.generation++
+	t.fresh = 0
+}
+
 // keepStale makes every route stale, and keeps them for a time.
 func (t *table) keepStale(wait time.Duration) {
-	t.generation, t.fresh = t.generation+1, 0
+	t.nextGeneration()
 	if !t.deadlineIsFinal || wait < time.Until(t.deadline) {
 		t.arm(wait)
 	}
@@ -139,14 +146,16 @@ func (t *table) arm(wait time.Duration) {
 			t.expire("no End-of-RIB came in time")
 		}
 	})
-	t.timer, t.deadline = timer, time.Now().Add(wait)
+	t.timer = timer
+	t.deadline = time.Now().Add(wait)
 }
 
 func (t *table) disarm() {
 	if t.timer != nil {
 		t.timer.Stop()
 	}
-	t.timer, t.deadline = nil, time.Time{}
+	t.timer = nil
+	t.deadline = time.Time{}
 }
 
 func (t *table) expire(reason string) {
@@ -161,17 +170,22 @@ func (t *table) logStale(count int) logrus.FieldLogger {
 }
 
 func (t *table) dropAll() {
-	t.generation, t.fresh = t.generation+1, 0
+	t.nextGeneration()
 	t.dropStale()
 }
 
 func (t *table) dropStale() {
 	t.disarm()
-	t.floor, t.ownRestart, t.deadlineIsFinal = t.generation, false, false
-	if t.sweeping || !t.sweep() {
+	t.floor = t.generation
+	t.ownRestart = false
+	t.deadlineIsFinal = false
+	if t.sweeping {
 		return
 	}
-	t.sweeping = true
+	t.sweeping = t.sweep()
+	if !t.sweeping {
+		return
+	}
 	t.neighbor.speaker.inSteps(func() bool {
 		if t.sweep() {
 			return true

@@ -17,7 +17,7 @@ import (
 const (
 	readBuffer = 32 << 10
 	// writeTimeout is short because pccd sends so little that a full socket
-	// means a neighbour which has not read for hours.
+	// means a neighbor which has not read for hours.
 	writeTimeout = 5 * time.Second
 )
 
@@ -125,7 +125,7 @@ func notificationIn(message []byte) *wire.Notification {
 	return &wire.Notification{Code: message[wire.HeaderLength], Subcode: message[wire.HeaderLength+1]}
 }
 
-// explainSent adds what the neighbour said to corebgp's refusal of its OPEN.
+// explainSent adds what the neighbor said to corebgp's refusal of its OPEN.
 func (c *connection) explainSent(notification wire.Notification) string {
 	reason := "sent " + notification.String()
 	switch notification {

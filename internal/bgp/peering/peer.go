@@ -1,9 +1,9 @@
-// Package peering keeps one BGP session up with each neighbour.
+// Package peering keeps one BGP session up with each neighbor.
 //
-// corebgp runs the state machine of each connection. Dialling, accepting and
+// corebgp runs the state machine of each connection. Dialing, accepting and
 // the choice between connections are done here, because graceful restart must
 // know why a session ended and must let a new connection replace a dead one,
-// and because corebgp would shun a neighbour for a minute after any error.
+// and because corebgp would refuse a neighbor for a minute after any error.
 package peering
 
 import (
@@ -25,7 +25,7 @@ const (
 	// stableAfter is how long a session must last for retries to be quick again.
 	stableAfter = 30 * time.Second
 	// collisionWindow tells a connection that crossed a new session from one
-	// made by a neighbour that has restarted.
+	// made by a neighbor that has restarted.
 	collisionWindow = time.Second
 )
 
@@ -47,12 +47,12 @@ type Settings struct {
 	Restarted bool
 }
 
-// Session is what was agreed with a neighbour.
+// Session is what was agreed with a neighbor.
 type Session struct {
 	RouterID netip.Addr
 	HoldTime time.Duration
 	Families []wire.Family
-	// Restart is the neighbour's capability, if both sides have it.
+	// Restart is the neighbor's capability, if both sides have it.
 	Restart *wire.Restart
 }
 
@@ -74,7 +74,7 @@ func (s Session) IsGraceful(family wire.Family, ending Ending) bool {
 }
 
 // Handler learns what happens to a peering. Up, Update and Down are called in
-// order, one session after another, and may block to slow the neighbour down.
+// order, one session after another, and may block to slow the neighbor down.
 type Handler interface {
 	Up(session Session)
 	Update(body []byte) *wire.SessionError
@@ -85,14 +85,14 @@ type Handler interface {
 	Message(message []byte, sent bool)
 }
 
-// Peer is one neighbour.
+// Peer is one neighbor.
 type Peer struct {
 	settings Settings
 	handler  Handler
 	ctx      context.Context
 	stop     context.CancelCauseFunc
-	// turn is held from Up to Down.
-	turn sync.Mutex
+	// handling is held from Up to Down.
+	handling sync.Mutex
 
 	mu sync.Mutex // guards what follows
 	// The connections still in their handshake, and the session's.
@@ -110,20 +110,20 @@ func NewPeer(settings Settings, handler Handler) *Peer {
 // Run returns once the peer is stopped and all its connections have ended.
 func (p *Peer) Run() {
 	if !p.settings.Passive {
-		p.keepDialling()
+		p.keepDialing()
 	}
 	<-p.ctx.Done()
 	p.running.Wait()
 }
 
-// Stop tells the neighbour why the peering ends. It does not wait.
+// Stop tells the neighbor why the peering ends. It does not wait.
 func (p *Peer) Stop(why wire.Notification) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.stop(why.Because("the peering was stopped"))
 }
 
-func (p *Peer) keepDialling() {
+func (p *Peer) keepDialing() {
 	for pause := firstRetry; p.ctx.Err() == nil; pause *= 2 {
 		began := time.Now()
 		if session := p.session(); session != nil {
@@ -174,7 +174,7 @@ func (p *Peer) serve(tcp net.Conn, outbound bool) {
 	switch {
 	case c.up:
 		p.handler.Down(c.ending)
-		p.turn.Unlock()
+		p.handling.Unlock()
 	case !superseded:
 		p.handler.Failed(c.ending.Reason)
 	}
@@ -236,14 +236,16 @@ func (p *Peer) establish(c *connection) bool {
 		p.mu.Unlock()
 		return false
 	}
-	for _, rival := range []*connection{p.inbound, p.outbound} {
-		if rival != nil && rival != c {
-			rival.refuse(errCollision)
+	for _, other := range []*connection{p.inbound, p.outbound} {
+		if other != nil && other != c {
+			other.refuse(errCollision)
 		}
 	}
-	p.inbound, p.outbound, p.established, p.establishedAt = nil, nil, c, time.Now()
+	p.inbound, p.outbound = nil, nil
+	p.established = c
+	p.establishedAt = time.Now()
 	p.mu.Unlock()
-	p.turn.Lock()
+	p.handling.Lock()
 	return true
 }
 
@@ -259,7 +261,7 @@ func (p *Peer) capabilities() (capabilities []wire.Capability) {
 		restarted := p.settings.Restarted && p.establishedAt.IsZero()
 		p.mu.Unlock()
 		// pccd announces no routes. It names its families all the same, as
-		// some neighbours send End-of-RIB for no others.
+		// some neighbors send End-of-RIB for no others.
 		capabilities = append(capabilities, wire.RestartCapability(p.settings.RestartTime, restarted, p.settings.Families))
 	}
 	return capabilities

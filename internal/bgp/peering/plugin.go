@@ -81,7 +81,7 @@ func (p plugin) negotiate() *wire.SessionError {
 	}
 	refusal := wire.UnsupportedCapability.Because("the neighbor offers none of the families %v", settings.Families)
 	for _, family := range settings.Families {
-		// A neighbour without multiprotocol capabilities speaks plain IPv4.
+		// A neighbor without multiprotocol capabilities speaks plain IPv4.
 		if slices.Contains(open.Families, family) || len(open.Families) == 0 && family == wire.IPv4Unicast {
 			p.session.Families = append(p.session.Families, family)
 		}
@@ -94,7 +94,8 @@ func (p plugin) negotiate() *wire.SessionError {
 }
 
 func (p plugin) OnEstablished(_ corebgp.PeerConfig, writer corebgp.UpdateMessageWriter) corebgp.UpdateMessageHandler {
-	if p.up = p.peer.establish(p.connection); !p.up {
+	p.up = p.peer.establish(p.connection)
+	if !p.up {
 		return nil
 	}
 	p.peer.handler.Up(p.session)

@@ -77,7 +77,8 @@ func (p ASPath) Ends() (neighbor, origin uint32) {
 			if first {
 				neighbor = segment.numbers[0]
 			}
-			origin, first = segment.numbers[len(segment.numbers)-1], false
+			origin = segment.numbers[len(segment.numbers)-1]
+			first = false
 		case asSet:
 			first = false
 		}

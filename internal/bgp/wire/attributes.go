@@ -140,11 +140,13 @@ func ParseAttributes(field []byte, external bool) Attributes {
 		}
 		next := attribute{flags: rest.uint8(), code: rest.uint8()}
 		var err error
-		if next.value, err = rest.counted(1 + int(next.flags&extendedLength>>4)); err != nil {
+		next.value, err = rest.counted(1 + int(next.flags&extendedLength>>4))
+		if err != nil {
 			a.fail(fmt.Errorf("%s %w", next.name(), err))
 			break
 		}
-		next.whole, next.repeated = start[:len(start)-len(rest)], seen[next.code]
+		next.whole = start[:len(start)-len(rest)]
+		next.repeated = seen[next.code]
 		seen[next.code] = true
 		a.all = append(a.all, next)
 		if err := a.add(next, external); err != nil {
@@ -206,7 +208,8 @@ func (a *Attributes) add(next attribute, external bool) error {
 func (a *Attributes) read(code uint8, value cursor) (err error) {
 	switch code {
 	case attrOrigin:
-		if a.Origin = value.uint8(); a.Origin > 2 {
+		a.Origin = value.uint8()
+		if a.Origin > 2 {
 			err = fmt.Errorf("has the undefined value %d", a.Origin)
 		}
 	case attrASPath:

@@ -138,6 +138,7 @@ func (n *Node) addAttribute(attribute attribute, srPolicy bool) {
 	}
 	switch code := attribute.code; {
 	case code == attrReach, code == attrUnreach, code == attrNextHop:
+		return // These are shown with their routes.
 	case code == attrOrigin:
 		n.add("%s: %s", name, [...]string{"IGP", "EGP", "incomplete"}[read.Origin])
 	case code == attrASPath:

@@ -1,5 +1,5 @@
 // Package wire reads the BGP messages that carry SR Policies (RFC 9830,
-// RFC 9831) and coloured unicast routes. It knows no sockets and no policy.
+// RFC 9831) and colored unicast routes. It knows no sockets and no policy.
 package wire
 
 import (

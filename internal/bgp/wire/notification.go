@@ -63,7 +63,7 @@ type SessionError struct {
 
 func (e *SessionError) Error() string { return e.Reason }
 
-// Message is the NOTIFICATION that tells the neighbour.
+// Message is the NOTIFICATION that tells the neighbor.
 func (e *SessionError) Message() []byte {
 	return Frame(TypeNotification, append([]byte{e.Notification.Code, e.Notification.Subcode}, e.Data...))
 }

@@ -72,12 +72,14 @@ func ParseOpen(body []byte) (Open, error) {
 	}
 	for parameters := cursor(value); len(parameters) > 0; {
 		kind := parameters.uint8()
-		if value, err = parameters.counted(1); err != nil {
+		value, err := parameters.counted(1)
+		if err != nil {
 			return open, fmt.Errorf("parameter %d %w", kind, err)
 		}
 		for capabilities := cursor(value); kind == capabilitiesParameter && len(capabilities) > 0; {
 			code := capabilities.uint8()
-			if value, err = capabilities.counted(1); err != nil {
+			value, err := capabilities.counted(1)
+			if err != nil {
 				return open, fmt.Errorf("capability %d %w", code, err)
 			}
 			open.addCapability(code, value)

@@ -151,11 +151,13 @@ func (l segmentLayout) parse(value cursor) Segment {
 	if l.ends > 1 {
 		segment.RemoteInterface, segment.Remote = l.end(&value)
 	}
-	switch {
-	case len(value) == 0:
-	case l.srv6:
-		segment.SID, segment.Structure = value.address(16), value.structure()
-	default:
+	if len(value) == 0 {
+		return segment
+	}
+	if l.srv6 {
+		segment.SID = value.address(16)
+		segment.Structure = value.structure()
+	} else {
 		segment.Label = some(value.uint32() >> labelShift)
 	}
 	return segment

@@ -196,7 +196,8 @@ func (p *SRPolicy) add(kind uint8, value cursor, repeated bool) error {
 	switch kind {
 	case subSegmentList:
 		list, err := parseSegmentList(value)
-		if p.Lists = append(p.Lists, list); err != nil {
+		p.Lists = append(p.Lists, list)
+		if err != nil {
 			return fmt.Errorf("segment list %d: %w", len(p.Lists), err)
 		}
 	case subPreference, subBindingSID, subENLP, subPriority, subPathName, subPolicyName, subSRv6BindingSID:
@@ -215,28 +216,26 @@ func (p *SRPolicy) add(kind uint8, value cursor, repeated bool) error {
 	return nil
 }
 
+// subTLVLengths are the lengths that the sub-TLVs of a fixed layout may have.
+var subTLVLengths = map[uint8][]int{
+	subPreference: {6}, subENLP: {3}, subPriority: {2}, subBindingSID: {2, 6, 18}, subSRv6BindingSID: {18, 26},
+}
+
 func (p *SRPolicy) read(kind uint8, value cursor) (err error) {
+	if lengths, fixed := subTLVLengths[kind]; fixed {
+		if err := checkLength(value, lengths...); err != nil {
+			return err
+		}
+	}
 	switch kind {
 	case subPreference:
-		if err = checkLength(value, 6); err == nil {
-			p.Preference = some(order.Uint32(value[2:]))
-		}
+		p.Preference = some(order.Uint32(value[2:]))
 	case subENLP:
-		if err = checkLength(value, 3); err == nil {
-			p.ENLP = some(value[2])
-		}
+		p.ENLP = some(value[2])
 	case subPriority:
-		if err = checkLength(value, 2); err == nil {
-			p.Priority = some(value[0])
-		}
-	case subBindingSID:
-		if err = checkLength(value, 2, 6, 18); err == nil {
-			p.Bindings = append(p.Bindings, parseBinding(value))
-		}
-	case subSRv6BindingSID:
-		if err = checkLength(value, 18, 26); err == nil {
-			p.Bindings = append(p.Bindings, parseBinding(value))
-		}
+		p.Priority = some(value[0])
+	case subBindingSID, subSRv6BindingSID:
+		p.Bindings = append(p.Bindings, parseBinding(value))
 	case subPathName:
 		p.Name, err = parseName(value)
 	case subPolicyName:
@@ -250,7 +249,8 @@ func parseBinding(value cursor) Binding {
 	binding := Binding{SpecifiedOnly: flags&specifiedOnlyFlag != 0, DropUponInvalid: flags&dropOnInvalidFlag != 0}
 	switch {
 	case len(value) >= 16:
-		binding.SID, binding.Structure = value.address(16), value.structure()
+		binding.SID = value.address(16)
+		binding.Structure = value.structure()
 	case len(value) > 0:
 		binding.Label = some(value.uint32() >> labelShift)
 	}

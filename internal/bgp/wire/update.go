@@ -26,7 +26,7 @@ type Routes struct {
 	Err error
 }
 
-// ParseUpdate reads the body of an UPDATE. From an external neighbour the
+// ParseUpdate reads the body of an UPDATE. From an external neighbor the
 // attributes that are internal to an AS are discarded.
 func ParseUpdate(body []byte, external bool) (*Update, *SessionError) {
 	rest := cursor(body)
@@ -61,7 +61,8 @@ func ParseUpdate(body []byte, external bool) (*Update, *SessionError) {
 	case len(withdrawn) == 0 && len(all) == 0:
 		update.EndOfRIB = IPv4Unicast
 	case len(withdrawn) == 0 && onlyUnreach && len(all[0].value) == 3:
-		update.EndOfRIB, update.Withdrawn = update.Withdrawn[0].Family, nil
+		update.EndOfRIB = update.Withdrawn[0].Family
+		update.Withdrawn = nil
 	}
 	return update, nil
 }
@@ -107,13 +108,13 @@ func parseMultiprotocol(attribute attribute) Routes {
 // parseNextHop leaves value at the NLRI. Of a global and a link-local address
 // it returns the first, unless that is ::, as from a neighbor with no global one.
 func parseNextHop(family Family, value *cursor) (netip.Addr, error) {
+	lengths := []int{4, 16, 32}
+	if family == IPv6Unicast {
+		lengths = []int{16, 32}
+	}
 	field, err := value.counted(1)
-	switch {
-	case err != nil:
-	case family == IPv6Unicast:
-		err = checkLength(field, 16, 32)
-	default:
-		err = checkLength(field, 4, 16, 32)
+	if err == nil {
+		err = checkLength(field, lengths...)
 	}
 	if err != nil {
 		return netip.Addr{}, fmt.Errorf("has a next hop that %w", err)
