@@ -46,15 +46,6 @@ func (l *Listener) Addr() netip.AddrPort { return l.tcp.Addr().(*net.TCPAddr).Ad
 
 func (l *Listener) Close() error { return l.tcp.Close() }
 
-// Accept waits for a PCC and exchanges Opens with it. A nil open means DefaultOpen.
-func (l *Listener) Accept(ctx context.Context, open *pcep.Open) (*Conn, error) {
-	tcp, err := l.acceptTCP(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return Handshake(ctx, tcp, open)
-}
-
 func (l *Listener) acceptTCP(ctx context.Context) (net.Conn, error) {
 	if err := l.tcp.SetDeadline(time.Time{}); err != nil {
 		return nil, err

@@ -19,7 +19,7 @@ func pair(t *testing.T, open *pcep.Open, pccOpen *pcep.Open, then string) (*Conn
 	t.Cleanup(func() { tcp.Close() })
 	hello := must(pcep.Message{Type: pcep.MsgOpen, Objects: []pcep.Object{pccOpen}}.MarshalBinary())
 	must(tcp.Write(append(hello, "\x20\x02\x00\x04"+then...)))
-	c := must(l.Accept(t.Context(), open))
+	c := must(Handshake(t.Context(), must(l.acceptTCP(t.Context())), open))
 	t.Cleanup(c.Drop)
 	r := pcep.NewReader(tcp)
 	equal(t, []pcep.MessageType{pcep.MsgOpen, pcep.MsgKeepalive}, []pcep.MessageType{must(r.Read()).Type, must(r.Read()).Type})
@@ -47,7 +47,7 @@ func TestAcceptEndsWithItsContext(t *testing.T) {
 	defer l.Close()
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	_, err := l.Accept(ctx, nil)
+	_, err := l.acceptTCP(ctx)
 	equal(t, true, errors.Is(err, context.Canceled))
 }
 
