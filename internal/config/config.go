@@ -126,9 +126,6 @@ type loader struct {
 	toldOfSource       bool
 	bindingOwners      map[policy.Segment]policy.Key
 	used               policy.Limits
-
-	// noteKeys lets a test learn the schema.
-	noteKeys func(*section)
 }
 
 func (l *loader) load(path string, root *yaml.Node) (*Config, error) {

@@ -6,16 +6,20 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/pem"
+	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
+
+	"gopkg.in/yaml.v3"
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/liveness"
@@ -90,24 +94,50 @@ func TestExamplesLoad(t *testing.T) {
 	}
 }
 
+// keysTaken learns the keys that a mapping may have from the error for an unknown one.
+func keysTaken(file string, root, mapping *yaml.Node) []string {
+	given := mapping.Content
+	defer func() { mapping.Content = given }()
+	unknown := &yaml.Node{Kind: yaml.ScalarNode, Value: "zzzzzzzz"}
+	mapping.Content = append(slices.Clip(given), unknown, unknown)
+	_, err := new(loader).load(file, root)
+	match := regexp.MustCompile(`the keys here are (.*)`).FindStringSubmatch(fmt.Sprint(err))
+	if match == nil {
+		return nil // The mapping is a table, whose keys are data.
+	}
+	return strings.Split(match[1], ", ")
+}
+
 func TestReferenceHoldsEveryKey(t *testing.T) {
-	index, shown := regexp.MustCompile(`\[\d+\]`), map[string]bool{}
-	l := loader{noteKeys: func(s *section) {
-		for _, key := range s.known {
-			path := index.ReplaceAllString(s.path(), "") + "." + key
-			shown[path] = shown[path] || yamlfile.Find(s.entries, key) >= 0
-		}
-	}}
 	root, _ := yamlfile.Parse([]byte(strings.ReplaceAll(reference(), "#~ ", "")))
-	if _, err := l.load(filepath.Join(keyFiles(t), "pccd.yaml"), root); err != nil {
+	file := filepath.Join(keyFiles(t), "pccd.yaml")
+	if _, err := new(loader).load(file, root); err != nil {
 		t.Fatal(err)
 	}
-	for path, present := range shown {
-		if !present {
+	taken, shown := map[string]bool{}, map[string]bool{}
+	var visit func(path string, n *yaml.Node)
+	visit = func(path string, n *yaml.Node) {
+		if n.Kind != yaml.MappingNode {
+			for _, element := range n.Content {
+				visit(path, element)
+			}
+			return
+		}
+		for _, key := range keysTaken(file, root, n) {
+			taken[path+key] = true
+		}
+		for pair := range slices.Chunk(n.Content, 2) {
+			shown[path+pair[0].Value] = true
+			visit(path+pair[0].Value+".", pair[1])
+		}
+	}
+	visit("", root)
+	for path := range taken {
+		if !shown[path] {
 			t.Errorf("configs/reference.yaml lacks %s", path)
 		}
 	}
-	if !shown["pces.tls.ca_file"] {
+	if !taken["pces.tls.ca_file"] || !shown["pces.tls.ca_file"] {
 		t.Error("the keys that name files were not read")
 	}
 }

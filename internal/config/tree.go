@@ -174,9 +174,6 @@ func isSlipOf(word, key string) bool {
 }
 
 func (s *section) close() {
-	if s.loader.noteKeys != nil {
-		s.loader.noteKeys(s)
-	}
 	for _, e := range s.entries {
 		if s.isKnown(e) || s.loader.report.truncated {
 			continue
