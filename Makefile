@@ -19,7 +19,7 @@ BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /us
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
 
-.PHONY: build release gobgp demo demo-guest test test-unit test-host test-guest
+.PHONY: build release gobgp promtool demo demo-guest test test-unit test-host test-guest
 .PHONY: bench bench-packets bench-control bench-protocols lint generate check-generated deb clean
 
 build:
@@ -50,7 +50,11 @@ test-unit test-host: test-%: build release
 	@scripts/need $(TEST_TOOLS)
 	@scripts/test $*
 
-test-host: gobgp
+test-host: gobgp promtool
+
+# It comes from a package that apt knows only once it has its lists.
+promtool:
+	@packaging/find-promtool >/dev/null 2>&1 || { scripts/need --update && packaging/find-promtool >/dev/null; }
 
 test-guest: build release gobgp
 	@scripts/need $(TEST_TOOLS)

@@ -201,5 +201,5 @@ func TestPolicyFromPCE(t *testing.T) {
 			}
 			check(t, stream.Stop().Intact())
 		})
-	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP, lab.KernelMPLS, lab.KernelMPLSXDP.AlsoInGuest())
+	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP, lab.KernelMPLS, lab.KernelMPLSXDP)
 }

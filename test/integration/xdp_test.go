@@ -40,5 +40,5 @@ func TestXDPForwardsAsTheStackDoes(t *testing.T) {
 				t.Fatalf("XDP sends\n%x, and the stack\n%x", headers(fast[i]), headers(slow[i]))
 			}
 		}
-	}, lab.EBPFXDP, lab.KernelSRv6XDP.AlsoInGuest(), lab.KernelMPLSXDP.AlsoInGuest())
+	}, lab.EBPFXDP, lab.KernelSRv6XDP, lab.KernelMPLSXDP)
 }

@@ -103,3 +103,15 @@ func TestScriptBuildsTheSameLab(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestAGuestTakesOverWhatTheHostSkipped(t *testing.T) {
+	const skipped = "TestA/ebpf/a_VLAN\nTestB\n"
+	for test, want := range map[string]bool{
+		"TestA": true, "TestA/ebpf": true, "TestA/ebpf/a_VLAN": true, "TestB/ebpf": true,
+		"TestA/ebpf-xdp": false, "TestA/eb": false, "TestA/ebpf/other": false, "TestBC": false,
+	} {
+		if got := hostSkipped(skipped, test); got != want {
+			t.Errorf("%s: %v, want %v", test, got, want)
+		}
+	}
+}

@@ -26,8 +26,8 @@ type Mode struct {
 	alsoInGuest bool
 }
 
-// AlsoInGuest makes every guest run the mode. To save time they otherwise leave
-// "encap: ebpf" to the host, and share out the XDP modes of "encap: kernel".
+// AlsoInGuest makes the guests run a mode with "encap: ebpf". To save time they
+// otherwise run it only where the host cannot.
 func (m Mode) AlsoInGuest() Mode {
 	m.alsoInGuest = true
 	return m
@@ -132,8 +132,8 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 			if len(chosen) > 0 && !slices.Contains(chosen, mode.Name) {
 				t.Skip("PCCD_MODES leaves this mode out")
 			}
-			if len(chosen) == 0 && !mode.alsoInGuest {
-				shareOut(t, mode)
+			if len(chosen) == 0 && mode.Encap != "kernel" && !mode.alsoInGuest {
+				LeaveToHost(t)
 			}
 			needRoot(t)
 			if mode.MPLS {
@@ -144,17 +144,6 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 			t.Parallel()
 			test(t, mode)
 		})
-	}
-}
-
-// shareOut skips a mode in a guest if another part of the tests runs it.
-func shareOut(t *testing.T, mode Mode) {
-	t.Helper()
-	if mode.Encap != "kernel" {
-		LeaveToHost(t)
-	}
-	if slices.Contains(strings.Fields(os.Getenv("PCCD_OTHER_GUEST_MODES")), mode.Name) {
-		t.Skip("make test runs this mode in another guest")
 	}
 }
 

@@ -72,7 +72,15 @@ func TestGuestsRunWhatTheHostSkipped(t *testing.T) {
 		"internal/same":      {"TestOther"},
 	} {
 		source := "package p\nimport (\"os\"; \"testing\")\n" +
-			"func say(t *testing.T) { t.Log(t.Name(), \"was told:\", os.Getenv(\"PCCD_HOST_SKIPPED\"), os.Getenv(\"PCCD_OTHER_GUEST_MODES\")) }\n"
+			`
+func say(t *testing.T) {
+	t.Log(t.Name(), "was told:", os.Getenv("PCCD_HOST_SKIPPED"))
+	if t.Name() == "TestNew" || t.Name() == "TestLiveness" || t.Name() == "TestBGP" {
+		t.Run("srv6-xdp", func(*testing.T) {})
+		t.Run("mpls-xdp", func(*testing.T) {})
+	}
+}
+`
 		for _, test := range tests {
 			source += "func " + test + "(t *testing.T) { say(t) }\n"
 		}
@@ -87,7 +95,7 @@ func TestGuestsRunWhatTheHostSkipped(t *testing.T) {
 		log, err := os.ReadFile(tr.path("bin/logs/guest-" + series + ".log"))
 		must(t, err)
 		var ran []string
-		for _, match := range regexp.MustCompile(`--- PASS: Test(\w+)`).FindAllStringSubmatch(string(log), -1) {
+		for _, match := range regexp.MustCompile(`--- PASS: Test(\S+)`).FindAllStringSubmatch(string(log), -1) {
 			ran = append(ran, match[1])
 		}
 		if got := strings.Join(ran, " "); got != want {
@@ -95,11 +103,13 @@ func TestGuestsRunWhatTheHostSkipped(t *testing.T) {
 		}
 		wantText(t, string(log), told...)
 	}
+	// A test that one guest has to itself runs there in every mode.
+	const liveness, bgp = "Liveness Liveness/srv6-xdp Liveness/mpls-xdp", "BGP BGP/srv6-xdp BGP/mpls-xdp"
 	tr.run(0, "test", "guest", "6.1", "6.12")
-	wantRan("6.1", "One Other New CLIInAVRF Liveness", "TestNew was told: TestCLIInAVRF/ebpf  srv6-xdp\n")
-	wantRan("6.12", "One Other New CLIInAVRF BGP", "TestOther was told: TestOther  mpls-xdp\n")
+	wantRan("6.1", "One Other New New/mpls-xdp CLIInAVRF "+liveness, "TestNew was told: TestCLIInAVRF/ebpf\n")
+	wantRan("6.12", "One Other New New/srv6-xdp CLIInAVRF "+bgp, "TestOther was told: TestOther\n")
 	tr.run(0, "test", "guest", "6.12")
-	wantRan("6.12", "One Other New CLIInAVRF Liveness BGP", "TestOne was told: TestOne \n")
+	wantRan("6.12", "One Other New New/srv6-xdp New/mpls-xdp CLIInAVRF "+liveness+" "+bgp)
 
 	tr.setenv("RUN=TestPure")
 	wantText(t, tr.run(1, "test", "guest", "6.12"), "no test passed")
