@@ -28,3 +28,13 @@ func TestEveryEventHasAName(t *testing.T) {
 		t.Errorf("event %d has no name", i)
 	}
 }
+
+// The layout covers the names of the maps, and of the stored types and their fields.
+func TestTheLayoutIsThatOfTheRelease(t *testing.T) {
+	const released = "cfa86c3d"
+	maps, err := newMapSet(testConfig().Limits)
+	must(t, err)
+	if maps.layout != released {
+		t.Errorf("layout %s is not %s, so an upgrade would start new maps and move flows", maps.layout, released)
+	}
+}

@@ -78,3 +78,36 @@ func TestRestoreRefusesOverlappingBlocks(t *testing.T) {
 		t.Error("no error")
 	}
 }
+
+func TestFrozenMemoryIsReusedOnlyAfterTheThaw(t *testing.T) {
+	arena := New(&heap{t: t}, 1, nil)
+	const size = ChunkSize / 3
+	first, errBlock := arena.Allocate(size)
+	counter, errCounter := arena.NewCounter()
+	if errBlock != nil || errCounter != nil {
+		t.Fatal(errBlock, errCounter)
+	}
+	reused := func() (block, count bool) {
+		for range 20 {
+			ref, errBlock := arena.Allocate(size)
+			next, errCounter := arena.NewCounter()
+			if errBlock != nil || errCounter != nil {
+				t.Fatal(errBlock, errCounter)
+			}
+			block = block || ref == first
+			count = count || next == counter
+			arena.Retire(Block{ref, size})
+		}
+		return block, count
+	}
+	arena.Freeze()
+	arena.Retire(Block{first, size})
+	arena.RetireCounter(counter)
+	if block, count := reused(); block || count {
+		t.Errorf("while frozen, the block was reused: %v; the counter: %v", block, count)
+	}
+	arena.Thaw()
+	if block, count := reused(); !block || !count {
+		t.Errorf("after the thaw, the block was reused: %v; the counter: %v", block, count)
+	}
+}
