@@ -78,7 +78,9 @@ func awaitReports(b *testing.B, answers *bufio.Reader, n int) {
 		if err != nil || header[1] == 6 {
 			b.Fatalf("got %x, %v in place of a report", header, err)
 		}
-		n -= int(bit(header[1] == 10))
+		if header[1] == 10 {
+			n--
+		}
 		_, _ = answers.Discard(int(binary.BigEndian.Uint16(header[2:]))) // the next Peek fails too
 	}
 }

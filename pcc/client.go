@@ -2,16 +2,19 @@ package pcc
 
 import (
 	"context"
-	"errors"
 	"sync"
-	"sync/atomic"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/pcc/internal/alarm"
+	"github.com/pccd/pccd/pcc/internal/command"
+	"github.com/pccd/pccd/pcc/internal/delegation"
 	"github.com/pccd/pccd/pcc/internal/link"
-	"github.com/pccd/pccd/pcc/internal/record"
-	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/pcc/internal/lspdb"
+	"github.com/pccd/pccd/pcc/internal/pathreq"
+	"github.com/pccd/pccd/pcc/internal/ratelog"
+	"github.com/pccd/pccd/pcc/internal/report"
+	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -39,67 +42,49 @@ type Headend struct {
 	Log   logrus.FieldLogger
 }
 
-// How much of each kind of work one visit to the loop does, so that a failover
-// never waits long behind it.
-const (
-	requestsPerVisit = 64
-	alarmsPerVisit   = 128
-	reviewsPerVisit  = 512
-)
-
 // Client is a PCC.
 type Client struct {
-	// Any goroutine may use the fields down to awaitsStore.
-	post    func(ctx context.Context, work func()) bool
-	log     logrus.FieldLogger
-	dial    link.Dialer
-	ctx     context.Context
-	stop    context.CancelCauseFunc
-	running sync.WaitGroup
-	woken   chan struct{}
-	tracing atomic.Bool
-	// awaitsStore is set while a failing store has promised to wake us.
-	awaitsStore atomic.Bool
+	// Each part depends only on those above it.
+	alarms      *alarm.Clock
+	peers       *session.Peers
+	lsps        *lspdb.DB
+	delegations *delegation.Table
+	requests    *pathreq.Table
+	reports     *report.Reporter
+	commands    *command.Handler
 
-	config  Config
 	rib     *policy.RIB
-	store   Store
+	dial    link.Dialer
 	started bool
-	// peers are in the order of the configuration.
-	peers    []*peer
-	sessions uint32
-	lsps     table
-	// touched LSPs may have changed since they were last settled.
-	touched []*lsp
 	review  review
-	alarms  *alarm.Clock
-	lspLog  sparseLog
-	// database is current, and saved is what the store has been given.
-	database, saved record.Database
-	// syncedUnder mirrors the store's table of peers.
-	syncedUnder map[string]string
-	scratch     []byte
+
+	// The goroutine that turns wake into a Post.
+	post    func(ctx context.Context, work func()) bool
+	woken   chan struct{}
+	stop    context.CancelFunc
+	running sync.WaitGroup
 }
 
 // New restores the stored LSPs into the RIB, which must hold the configured
-// paths already. It opens no socket.
+// paths already. It opens no socket. Records in the format of an earlier release
+// are deleted and put anew, for the store's next commit to take as one.
 func New(config Config, headend Headend) (*Client, error) {
 	if err := config.check(); err != nil {
 		return nil, err
 	}
-	c := &Client{
-		post: headend.Post, log: headend.Log, dial: link.Dial, woken: make(chan struct{}, 1),
-		config: config, rib: headend.RIB, store: headend.Store,
-		lsps: newTable(), lspLog: newSparseLog(), syncedUnder: map[string]string{},
-	}
+	c := &Client{rib: headend.RIB, dial: link.Dial, post: headend.Post, woken: make(chan struct{}, 1), stop: func() {}}
+	log := ratelog.New(headend.Log)
 	c.alarms = alarm.NewClock(c.wake)
-	for _, settings := range config.PCEs {
-		c.peers = append(c.peers, c.newPeer(settings, c.peers))
-	}
-	if err := c.restore(); err != nil {
+	c.peers = session.NewPeers(session.Loop{Post: headend.Post, Wake: c.wake, Alarms: c.alarms, Store: headend.Store, Log: headend.Log}, c.events())
+	c.lsps = lspdb.New(headend.RIB, headend.Store, log)
+	c.delegations = delegation.New(c.lsps, c.alarms, log, c.restartReview)
+	c.requests = pathreq.New(c.lsps, c.alarms)
+	c.reports = report.New(c.lsps, c.delegations, headend.Store)
+	c.commands = command.New(c.lsps, c.delegations, c.reports, headend.Store.Err, log)
+	c.configureParts(&config)
+	if err := c.restore(headend.Store); err != nil {
 		return nil, err
 	}
-	c.ctx, c.stop = context.WithCancelCause(context.Background())
 	return c, nil
 }
 
@@ -107,16 +92,20 @@ func New(config Config, headend Headend) (*Client, error) {
 // paths of all sources: a stored LSP whose path is not back by then is gone.
 func (c *Client) Start() {
 	c.started = true
-	c.endRestore()
-	for _, p := range c.peers {
-		c.connect(p)
-	}
+	c.lsps.Start()
+	c.lsps.SaveVersion(c.hasPCEs())
+	c.delegations.Start()
+	c.restartReview()
+	c.peers.Start(c.dial)
+
+	ctx, stop := context.WithCancel(context.Background())
+	c.stop = stop
 	c.running.Go(func() {
 		for {
 			select {
 			case <-c.woken:
-				c.post(c.ctx, c.resume)
-			case <-c.ctx.Done():
+				c.post(ctx, c.resume)
+			case <-ctx.Done():
 				return
 			}
 		}
@@ -133,55 +122,12 @@ func (c *Client) wake() {
 	}
 }
 
-func (c *Client) resume() {
-	c.alarms.Ring(alarmsPerVisit)
-	c.continueReview()
-	for _, p := range c.peers {
-		if p.isUp() {
-			c.serve(p.session)
-		}
-	}
-}
+func (c *Client) hasPCEs() bool { return len(c.peers.All()) > 0 }
 
-// PathsChanged ends a turn of the loop, once the RIB is evaluated and its
-// changes forward. refs are the [policy.Outcome] Paths, and may be empty. It
-// stores what changed, and reports it once that is durable. It may change the
-// RIB, and then asks for another turn through Post.
-func (c *Client) PathsChanged(refs []policy.Ref) {
-	for _, ref := range refs {
-		c.notice(ref)
-	}
-	c.settleTouched()
-	c.saveDatabase()
-	if !c.started {
-		return
-	}
-	more := len(c.touched) > 0 || c.review.running
-	for _, p := range c.peers {
-		if p.isUp() {
-			more = c.compose(p.session) || len(p.session.inbox) > 0 || more
-		}
-	}
-	c.sendWhenDurable()
-	c.alarms.Arm()
-	if more {
-		c.wake()
-	}
-}
-
-// InstallFailed follows [policy.RIB.Fail]. It takes back an update that is left
-// with no list while the dataplane still holds the version before.
-func (c *Client) InstallFailed(key policy.Key) {
-	ref, reason := c.rib.Refused(key)
-	if l := c.lsps.byRef[ref]; reason != "" && l != nil && l.answer != nil && l.answer.previous != nil {
-		c.undo(l, reason)
-	}
-}
-
-// Converged reports whether every PCE has been synchronised once.
+// Converged reports whether every PCE has been synchronized once.
 func (c *Client) Converged() bool {
-	for _, p := range c.peers {
-		if !p.converged {
+	for _, p := range c.peers.All() {
+		if !c.reports.HasConverged(p) {
 			return false
 		}
 	}
@@ -189,12 +135,13 @@ func (c *Client) Converged() bool {
 }
 
 // SetTrace turns the logging of each message on or off. Any goroutine may call it.
-func (c *Client) SetTrace(on bool) { c.tracing.Store(on) }
+func (c *Client) SetTrace(on bool) { c.peers.SetTrace(on) }
 
 // Close ends every session and waits for its goroutines. Call it once the loop
 // has stopped. The RIB and the store stay as they are.
 func (c *Client) Close() {
-	c.stop(link.Closing(pcep.CloseUnspecified, errors.New("the PCC is stopping")))
+	c.stop()
+	c.peers.Close()
 	c.running.Wait()
 	c.alarms.Stop()
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -21,6 +22,11 @@ func configuredPath(color uint32, name string) *policy.CandidatePath {
 func delegatedPath() *policy.CandidatePath {
 	path := configuredPath(100, "static")
 	path.Delegate = true
+	return path
+}
+
+func shutDown(path *policy.CandidatePath) *policy.CandidatePath {
+	path.FaultCode, path.Fault = reason.Shutdown, "shut down in the configuration"
 	return path
 }
 

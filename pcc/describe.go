@@ -3,12 +3,10 @@ package pcc
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
-	"sync/atomic"
-	"time"
 
+	"github.com/pccd/pccd/pcc/internal/lspdb"
+	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/pcc/internal/wire"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
@@ -19,66 +17,38 @@ const maxShownRequests = 16
 
 // Status describes each configured PCE, in the order of the configuration.
 func (c *Client) Status() []PeerStatus {
-	statuses := make([]PeerStatus, len(c.peers))
-	for i, p := range c.peers {
-		status := &statuses[i]
-		*status = PeerStatus{
-			Name: p.name, Address: p.settings.Address, Precedence: p.settings.Precedence,
-			State: p.state, Since: p.since, Reason: p.reason, NextAttempt: p.nextAttempt, Security: p.security(),
-			Ours: describeOpen(p.offer.Open(0, 0), false), RedelegationDeadline: p.redelegation.At(),
-			Sessions: p.sessions, Sent: countsByName(p.traffic.sent[:]), Received: countsByName(p.traffic.received[:]),
-			Delegated: p.delegated, Initiated: p.initiated, Refused: p.refused, Errors: slices.Clone(p.errors),
-		}
-		if nanoseconds := p.traffic.lastReceived.Load(); nanoseconds != 0 {
-			status.LastReceived = time.Unix(0, nanoseconds)
-		}
-		if p.isUp() {
-			p.session.describe(status)
-		} else if timeout := c.config.StateTimeout; timeout != Forever && p.sessions+uint64(p.delegated) > 0 && time.Since(p.lostAt) < timeout {
-			status.StateDeadline = p.lostAt.Add(timeout)
-		}
+	statuses := make([]PeerStatus, len(c.peers.All()))
+	for i, p := range c.peers.All() {
+		statuses[i] = c.describePeer(p)
 	}
 	return statuses
 }
 
-func (s *session) describe(status *PeerStatus) {
-	theirs := describeOpen(s.theirs, s.terms.Offer.Draft)
+func (c *Client) describePeer(p *session.Peer) PeerStatus {
+	s, d := p.Status(), c.delegations.PeerStatus(p)
+	status := PeerStatus{
+		Name: p.Name(), Address: p.Address(), Local: s.Local, Precedence: s.Precedence,
+		State: PeerState(s.State), Since: s.Since, Reason: s.Reason, NextAttempt: s.NextAttempt, Security: s.Security,
+		Overloaded: p.IsOverloaded(), Ours: describeOpen(s.Ours, false), LastReceived: s.LastReceived,
+		Sessions: s.Sessions, Sent: s.Sent, Received: s.Received, Refused: s.Refused,
+		RedelegationDeadline: d.RedelegationDeadline, StateDeadline: d.StateDeadline, Delegated: d.Delegated, Initiated: d.Initiated,
+	}
+	for _, e := range s.Errors {
+		status.Errors = append(status.Errors, PeerError(e))
+	}
+	if !p.IsUp() {
+		return status
+	}
+	theirs := describeOpen(s.Theirs, p.Offer().Draft)
 	theirs.MaxLabels, theirs.MaxSIDs = 0, 0 // a PCE's mean nothing
-	status.Ours, status.Theirs, status.Local = describeOpen(s.ours, false), &theirs, s.conn.Local()
-	status.Synchronized, status.Overloaded, status.Unanswered = s.syncCursor == synchronized, s.overloaded, len(s.requests)
-	ids := slices.Sorted(maps.Keys(s.requests))
-	for _, id := range ids[:min(len(ids), maxShownRequests)] {
-		r := s.requests[id]
-		status.Requests = append(status.Requests, PendingRequest{ID: id, LSP: r.lsp.name, Since: r.since, Attempts: r.attempts})
+	status.Theirs = &theirs
+	status.Synchronized = c.reports.Feed(p).IsSynchronized()
+	unanswered, oldest := c.requests.Unanswered(p, maxShownRequests)
+	status.Unanswered = unanswered
+	for _, request := range oldest {
+		status.Requests = append(status.Requests, PendingRequest(request))
 	}
-}
-
-func (p *peer) security() string {
-	var layers []string
-	switch {
-	case p.isUp() && p.session.tlsVersion != "":
-		layers = append(layers, p.session.tlsVersion)
-	case !p.isUp() && p.settings.TLS != nil:
-		layers = append(layers, "TLS")
-	}
-	if p.settings.MD5Key != "" {
-		layers = append(layers, "tcp-md5")
-	}
-	return cmp.Or(strings.Join(layers, "+"), "none")
-}
-
-func countsByName(counts []atomic.Uint64) map[string]uint64 {
-	named := map[string]uint64{}
-	for kind := range counts {
-		switch n := counts[kind].Load(); {
-		case n == 0:
-		case kind == 0:
-			named["unknown"] = n
-		default:
-			named[pcep.MessageType(kind).String()] = n
-		}
-	}
-	return named
+	return status
 }
 
 // wordsFor names the flags that are set; words go from the lowest bit up.
@@ -140,39 +110,57 @@ func describeMultipath(capability pcep.MultipathCapability) *MultipathCapability
 
 // LSP describes a candidate path, if it is an LSP.
 func (c *Client) LSP(ref policy.Ref) (LSPStatus, bool) {
-	l := c.lsps.byRef[ref]
-	if l == nil || l.base == nil {
+	l := c.lsps.ByRef(ref)
+	if l == nil || !l.IsInitiated() && l.Configured() == nil {
 		return LSPStatus{}, false
 	}
+	delegate := c.delegations.Delegate(l)
 	status := LSPStatus{
-		PLSPID: l.id, Name: l.name, Initiated: l.initiated, Orphan: l.initiated && !l.delegated,
-		Expires: l.expiry.At(), Problem: cmp.Or(l.unreportable, l.problem, c.standingProblem(l)),
+		PLSPID: l.ID(), Name: l.Name(), Initiated: l.IsInitiated(), Orphan: l.IsInitiated() && delegate == nil,
+		Expires: c.delegations.Expires(l), Multipath: c.describeOwnMultipath(l), Problem: c.problemOf(l),
 	}
-	if l.delegated {
-		status.DelegatedTo = l.holder.name
+	if delegate != nil {
+		status.DelegatedTo = delegate.Name()
 	}
-	if group := l.extras.Group(); group != (wire.Group{}) {
+	if group := wire.GroupOf(l.Attributes()); group != (wire.Group{}) {
 		status.Bidirectional = group.String()
-	}
-	p := c.bestPeer(func(p *peer) bool { return p.offer.Multipath && (!l.delegated || l.holder == p) })
-	if p != nil {
-		if capability, own := p.offer.Capability(l.base, &l.extras); own {
-			status.Multipath = describeMultipath(capability)
-		}
 	}
 	return status, true
 }
 
-func (c *Client) standingProblem(l *lsp) string {
-	if r := l.request; r != nil {
-		return fmt.Sprintf("waiting for %s to answer path request %d", r.session.peer.name, r.id)
+// describeOwnMultipath gives what the LSP's delegate, or else the best PCE, is told.
+func (c *Client) describeOwnMultipath(l *lspdb.LSP) *MultipathCapability {
+	delegate := c.delegations.Delegate(l)
+	for _, p := range c.peers.ByPrecedence() {
+		if !p.Offer().Multipath || delegate != nil && delegate != p {
+			continue
+		}
+		var theirs wire.LSPMultipath
+		if p.IsUp() {
+			theirs = c.reports.Feed(p).Multipath(l)
+		}
+		if capability, own := p.Offer().Capability(l.Base(), theirs); own {
+			return describeMultipath(capability)
+		}
+		break
 	}
-	for _, p := range c.peers {
-		if p.isUp() && !p.session.terms.Carries(l.path, &l.extras) {
-			return fmt.Sprintf("not reported to %s: its data plane is not in both Opens", p.name)
+	return nil
+}
+
+func (c *Client) problemOf(l *lspdb.LSP) string {
+	var alarm string
+	if attributes := l.Attributes(); attributes != nil {
+		alarm = attributes.Alarm.String()
+	}
+	if problem := cmp.Or(c.reports.Problem(l), alarm, c.requests.Problem(l)); problem != "" {
+		return problem
+	}
+	for _, p := range c.peers.All() {
+		if p.IsUp() && !p.Negotiated().Carries(l.Path(), l.Attributes()) {
+			return fmt.Sprintf("not reported to %s: its data plane is not in both Opens", p.Name())
 		}
 	}
-	if l.base.Dynamic != nil && !l.delegated && !l.isOverridden() {
+	if l.Attributes() == nil && l.Configured().Dynamic != nil && c.delegations.Delegate(l) == nil {
 		return "no PCE that is up takes path requests for it"
 	}
 	return ""

@@ -182,7 +182,7 @@ func TestVectorsFromAnotherEncoder(t *testing.T) {
 		r.expectForwarding(fmt.Sprintf("100: 75%%[%s %s] 25%%[%s]", sidA, sidB, sidC))
 
 		l := mplsLSP(100, "hundredth", 7)
-		r.do(func() { r.client.database.LastID = 99 })
+		r.do(func() { r.client.lsps.ContinueAfter(99) })
 		p.exchange(l.create(2, ero(viaA)), l.report(2, created|isActive, used(viaA)))
 		first, second := labels(16005, 16006), labels(16007, 16008)
 		p.exchange(capture(t, "multipath_pcupd_opposite"), l.report(5, created|isActive,

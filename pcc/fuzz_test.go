@@ -11,7 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/pcc/internal/wire"
+	"github.com/pccd/pccd/pcc/internal/delegation"
+	"github.com/pccd/pccd/pcc/internal/record"
+	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -41,10 +43,13 @@ func FuzzStateMachine(f *testing.F) {
 	})
 }
 
-// fuzzPath is one of sixteen versions of two configured paths.
+// fuzzPath is one of thirty-two versions of two configured paths.
 func fuzzPath(choice int) *policy.CandidatePath {
 	path := configuredPath(uint32(1+choice&1), "static")
 	path.Delegate, path.Preference = choice&2 == 0, uint32(100+choice&4)
+	if choice&16 != 0 {
+		path = shutDown(path)
+	}
 	if choice&8 != 0 {
 		path.Lists, path.Dynamic, path.Delegate = nil, &policy.Constraints{Plane: policy.MPLS, MaxPaths: 2}, choice&2 != 0
 	}
@@ -95,7 +100,7 @@ func (p *fuzzPlay) step() {
 	case 5:
 		r.store.set(p.next(3) == 0, []error{nil, nil, errors.New("full")}[p.next(3)])
 	case 6:
-		path, remove := fuzzPath(p.next(16)), p.next(4) == 0
+		path, remove := fuzzPath(p.next(32)), p.next(4) == 0
 		r.do(func() {
 			if remove {
 				r.rib.Delete(path.Ref)
@@ -228,27 +233,26 @@ func lasting(e pcep.Entry) string {
 
 func (p *fuzzPlay) checkBooks() {
 	c := p.rig.client
-	var lsps, initiated, grouped int
-	var digest uint64
-	held := map[*peer]int{}
-	for l := c.lsps.from(0); l != nil; l = c.lsps.from(l.id + 1) {
-		lsps, initiated, digest = lsps+1, initiated+int(bit(l.initiated)), digest+l.shown
-		grouped += int(bit(l.extras.Group() != wire.Group{}))
-		held[l.holder] += int(bit(l.delegated))
-		if c.isBusy(l) || c.lsps.byName[l.name] != l || c.lsps.byRef[l.path.Ref] != l {
-			p.t.Errorf("LSP %d is unsettled or badly indexed", l.id)
-		}
-		if looksAfter := l.delegated && (l.holder.isUp() || l.holder.redelegation != nil); l.initiated && looksAfter == (l.expiry != nil) {
-			p.t.Errorf("LSP %d: a PCE looks after it: %v; it expires: %v", l.id, looksAfter, l.expiry.At())
+	if err := c.lsps.Verify(); err != nil {
+		p.t.Error(err)
+	}
+	if paths := c.rib.Usage().Paths; c.lsps.Len() != paths {
+		p.t.Errorf("there are %d LSPs and %d paths", c.lsps.Len(), paths)
+	}
+	held := map[delegation.Peer]int{}
+	for l := c.lsps.From(0); l != nil; l = c.lsps.From(l.ID() + 1) {
+		delegate, expires := c.delegations.Delegate(l), c.delegations.Expires(l)
+		held[delegate]++
+		looksAfter := slices.ContainsFunc(c.peers.All(), func(peer *session.Peer) bool {
+			return delegate == peer && (peer.IsUp() || !c.delegations.PeerStatus(peer).RedelegationDeadline.IsZero())
+		})
+		if l.IsInitiated() && looksAfter != expires.IsZero() {
+			p.t.Errorf("LSP %d: a PCE looks after it: %v; it expires: %v", l.ID(), looksAfter, expires)
 		}
 	}
-	if lsps != len(c.lsps.byName) || lsps != c.rib.Usage().Paths || initiated != c.lsps.initiated ||
-		grouped != len(c.lsps.byGroup) || digest != c.database.Digest {
-		p.t.Errorf("the table's counts are wrong: %d LSPs, %d paths, %d in %d groups", lsps, c.rib.Usage().Paths, grouped, len(c.lsps.byGroup))
-	}
-	for _, peer := range c.peers {
-		if peer.delegated != held[peer] {
-			p.t.Errorf("%s counts %d delegations and has %d", peer.name, peer.delegated, held[peer])
+	for _, peer := range c.peers.All() {
+		if counted := c.delegations.PeerStatus(peer).Delegated; counted != held[peer] {
+			p.t.Errorf("%s counts %d delegations and has %d", peer.Name(), counted, held[peer])
 		}
 	}
 }
@@ -270,17 +274,17 @@ func (p *fuzzPlay) finish() {
 		}
 	}
 	p.rig.do(func() {
-		stored := p.rig.store.durable["pcep-lsps"]
+		stored := p.rig.store.durable[record.LSPs]
 		for key := range stored {
-			if p.rig.client.lsps.get(binary.BigEndian.Uint32([]byte(key))) == nil {
+			if p.rig.client.lsps.ByID(binary.BigEndian.Uint32([]byte(key))) == nil {
 				p.t.Errorf("LSP %x is stored but gone", key)
 			}
 		}
-		if leaving := p.rig.client.lsps.leaving; len(leaving) > 0 {
-			p.t.Errorf("PLSP-IDs %v are never released", leaving)
+		if lingering := p.rig.client.lsps.Lingering(); lingering > 0 {
+			p.t.Errorf("%d PLSP-IDs are never released", lingering)
 		}
-		if len(stored) != len(p.rig.client.lsps.byRef) {
-			p.t.Errorf("%d of %d LSPs are stored", len(stored), len(p.rig.client.lsps.byRef))
+		if len(stored) != p.rig.client.lsps.Len() {
+			p.t.Errorf("%d of %d LSPs are stored", len(stored), p.rig.client.lsps.Len())
 		}
 	})
 }

@@ -8,6 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pccd/pccd/pcc/internal/lspdb"
+	"github.com/pccd/pccd/pcc/internal/ratelog"
+	"github.com/pccd/pccd/pcc/internal/report"
+	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -21,7 +25,7 @@ func TestAPCEThatStopsReadingHoldsUpNobody(t *testing.T) {
 			p.exchange(gold.update(i+2, ero(hops)), gold.report(i+2, created|isActive, used(hops)))
 		}
 		r.do(func() {
-			if queued := len(r.client.peers[1].session.changed); queued != 1 {
+			if queued := r.feed(1).Queued(); queued != 1 {
 				t.Errorf("%d reports wait for the deaf PCE, want 1", queued)
 			}
 		})
@@ -66,9 +70,9 @@ func TestASessionThatFallsTooFarBehindIsEnded(t *testing.T) {
 	inBubble(t, func(_ *testing.T, r *rig) {
 		p := r.open(0, openWith(stateful(0x25), bothPlanes, srPolicies))
 		r.do(func() {
-			s, gone := r.client.peers[0].session, &lsp{removed: true}
-			for range maxStaleChanges + 1 {
-				r.client.enqueue(s, gone)
+			feed, gone := r.feed(0), &lspdb.LSP{}
+			for range report.MaxStale + 1 {
+				feed.Enqueue(gone)
 			}
 		})
 		p.expectEnd(pcErr(20, 5), closeWith(1))
@@ -104,7 +108,7 @@ func TestAFloodOfBadRequestsIsAnsweredButFillsNoLog(t *testing.T) {
 		p := r.session(fullOpen)
 		p.send(strings.Repeat(gold.delete(1), 5000))
 		answers, status := len(p.take()), r.status(0)
-		if lines := len(r.logs.AllEntries()); answers != 5000 || status.Refused != 5000 || len(status.Errors) != maxErrors || lines > 2*linesAtOnce {
+		if lines := len(r.logs.AllEntries()); answers != 5000 || status.Refused != 5000 || len(status.Errors) != session.MaxErrors || lines > 2*ratelog.Burst {
 			t.Errorf("%d answers, %d counted, %d in status, %d lines logged", answers, status.Refused, len(status.Errors), lines)
 		}
 	})

@@ -1,16 +1,18 @@
 package pcc
 
 import (
-	"bytes"
-	"errors"
-	"slices"
+	"cmp"
 	"time"
 
 	"github.com/pccd/pccd/internal/txn"
+	"github.com/pccd/pccd/pcc/internal/command"
+	"github.com/pccd/pccd/pcc/internal/delegation"
 	"github.com/pccd/pccd/pcc/internal/link"
+	"github.com/pccd/pccd/pcc/internal/pathreq"
+	"github.com/pccd/pccd/pcc/internal/report"
+	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/pcc/internal/wire"
 	"github.com/pccd/pccd/pcep"
-	"github.com/pccd/pccd/policy"
 )
 
 // Reconfigure applies new settings, or changes nothing and says why. A session
@@ -28,75 +30,65 @@ func (c *Client) Prepare(config Config) (txn.Change, error) {
 }
 
 func (c *Client) configure(config Config) {
-	c.config = config
-	former := c.peers
-	var kept []*peer
-	var forgiven peerSet
-	for _, p := range former {
-		if slices.ContainsFunc(config.PCEs, func(settings PCE) bool { return settings.Address == p.settings.Address }) {
-			kept = append(kept, p)
-		}
+	hadPCEs := c.hasPCEs()
+	c.configureParts(&config)
+	if !hadPCEs && c.hasPCEs() {
+		c.lsps.TrackAll()
 	}
-	for _, p := range former {
-		if !slices.Contains(kept, p) {
-			c.disconnect(p, "the PCE was removed from the configuration")
-			c.alarms.Cancel(&p.redelegation)
-			forgiven, p.bit = forgiven|p.bit, 0
-		}
-	}
-	var peers []*peer
-	for _, settings := range config.PCEs {
-		var p *peer
-		reconnect := true
-		if at := slices.IndexFunc(kept, func(p *peer) bool { return p.settings.Address == settings.Address }); at < 0 {
-			p = c.newPeer(settings, kept)
-			kept = append(kept, p)
-		} else {
-			p = kept[at]
-			if reconnect = p.offer != config.offerTo(&settings) || !sameTransport(&p.settings, &settings); reconnect {
-				c.disconnect(p, "the settings for the PCE have changed")
-			}
-			c.configurePeer(p, settings)
-		}
-		if peers = append(peers, p); reconnect && c.started {
-			c.connect(p)
-		}
-	}
-	c.peers = peers
-	if len(former) == 0 && len(peers) > 0 {
-		c.noticeAll()
-	}
-	c.startReview(forgiven)
+	c.restartReview()
 }
 
-func (c *Client) disconnect(p *peer, why string) {
-	if p.stop != nil {
-		cause := link.Closing(pcep.CloseUnspecified, errors.New(why))
-		p.stop(cause)
-		c.sessionDown(p, cause)
+func (c *Client) configureParts(config *Config) {
+	c.delegations.SetTimeouts(delegation.Timeouts{Redelegation: config.RedelegationTimeout, State: config.StateTimeout})
+	c.requests.SetTimeout(config.RequestTimeout)
+	var sessions []session.Config
+	for i := range config.PCEs {
+		sessions = append(sessions, config.sessionWith(&config.PCEs[i]))
 	}
+	c.peers.Configure(sessions)
+
+	// Each part sees a PCE through an interface of its own.
+	var forDelegations []delegation.Peer
+	var forRequests []pathreq.Peer
+	var forReports []report.Peer
+	var forCommands []command.Peer
+	for _, p := range c.peers.ByPrecedence() {
+		forDelegations = append(forDelegations, p)
+		forRequests = append(forRequests, p)
+		forReports = append(forReports, p)
+		forCommands = append(forCommands, p)
+	}
+	c.delegations.SetPeers(forDelegations)
+	c.requests.SetPeers(forRequests)
+	c.reports.SetPeers(forReports)
+	c.commands.Configure(forCommands, command.Limits{Initiated: config.MaxInitiated, PerMinute: config.MaxInitiateRate})
 }
 
-func (c *Client) noticeAll() {
-	for _, key := range slices.SortedFunc(c.rib.Policies(), policy.Key.Compare) {
-		state, _ := c.rib.Policy(key)
-		for _, path := range state.Paths {
-			c.notice(path.Path.Ref)
+func (c *Config) sessionWith(p *PCE) session.Config {
+	name := cmp.Or(p.Name, p.Address.String())
+	config := session.Config{
+		Name: name, Precedence: p.Precedence, ReconnectMin: p.ReconnectMin, ReconnectMax: p.ReconnectMax,
+		Target: link.Target{Address: p.Address, Source: p.Source, MD5Key: string(p.MD5Key)},
+		Offer:  c.offerTo(p),
+		Rules: wire.Rules{
+			PCE: name, SRGB: c.SRGB, SRLB: c.SRLB, RejectBackups: c.Multipath.RejectBackups, AdminDown: p.AdminDown, DefaultColor: p.DefaultColor,
+		},
+	}
+	if tls := p.TLS; tls != nil {
+		config.TLS = &link.Trust{
+			Certificate: tls.Certificate, Roots: tls.Roots, Fingerprints: tls.Fingerprints, Optional: tls.AllowCleartext,
+			ServerName: cmp.Or(tls.ServerName, p.Address.Addr().WithZone("").String()),
 		}
 	}
+	return config
 }
 
-func sameTransport(a, b *PCE) bool {
-	if a.Source != b.Source || a.MD5Key != b.MD5Key || (a.TLS == nil) != (b.TLS == nil) {
-		return false
+func flagIf[T ~uint16 | ~uint32](set bool, flag T) T {
+	if set {
+		return flag
 	}
-	x, y := a.TLS, b.TLS
-	return x == nil || x.Roots.Equal(y.Roots) && x.ServerName == y.ServerName && x.AllowCleartext == y.AllowCleartext &&
-		slices.Equal(x.Fingerprints, y.Fingerprints) &&
-		slices.EqualFunc(x.Certificate.Certificate, y.Certificate.Certificate, bytes.Equal)
+	return 0
 }
-
-func flagIf[T ~uint16 | ~uint32](set bool, flag T) T { return flag * T(bit(set)) }
 
 func (c *Config) offerTo(p *PCE) wire.Offer {
 	m := c.Multipath
@@ -121,10 +113,4 @@ func (c *Config) offerTo(p *PCE) wire.Offer {
 		offer.Headend[i] = address.WithZone("")
 	}
 	return offer
-}
-
-func (c *Config) rulesFor(p *PCE) wire.Rules {
-	return wire.Rules{
-		SRGB: c.SRGB, SRLB: c.SRLB, RejectBackups: c.Multipath.RejectBackups, AdminDown: p.AdminDown, DefaultColor: p.DefaultColor,
-	}
 }

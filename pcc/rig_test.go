@@ -18,6 +18,7 @@ import (
 	logtest "github.com/sirupsen/logrus/hooks/test"
 
 	"github.com/pccd/pccd/pcc/internal/link"
+	"github.com/pccd/pccd/pcc/internal/report"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -200,14 +201,17 @@ func (r *rig) status(pce int) (status PeerStatus) {
 }
 
 func (r *rig) lspStatus(id uint32) (status LSPStatus) {
-	r.do(func() { status, _ = r.client.LSP(r.client.lsps.get(id).path.Ref) })
+	r.do(func() { status, _ = r.client.LSP(r.client.lsps.ByID(id).Path().Ref) })
 	return status
 }
 
 func (r *rig) state(id uint32) (state policy.PathState) {
-	r.do(func() { state, _ = r.rib.State(r.client.lsps.get(id).path.Ref) })
+	r.do(func() { state, _ = r.rib.State(r.client.lsps.ByID(id).Path().Ref) })
 	return state
 }
+
+// feed is for the loop to call.
+func (r *rig) feed(pce int) *report.Feed { return r.client.reports.Feed(r.client.peers.All()[pce]) }
 
 func (r *rig) setReachable(segment policy.Segment, reachable bool) {
 	r.do(func() {

@@ -154,7 +154,7 @@ func TestALongSynchronisationIsCompleteAndFollowedByWhatChanged(t *testing.T) {
 		p.stopReading()
 		p.send(keepalive)
 		r.do(func() {
-			if cursor := r.client.peers[0].session.syncCursor; cursor >= n-1 {
+			if cursor := r.feed(0).Cursor(); cursor >= n-1 {
 				t.Errorf("the synchronisation ran to %d though nothing was read", cursor)
 			}
 			r.rib.Delete(r.configured[0].Ref)
@@ -173,7 +173,7 @@ func TestPLSPIDsGoRoundAndPassThoseInUse(t *testing.T) {
 	inBubble(t, func(_ *testing.T, r *rig) {
 		p := r.session(fullOpen)
 		p.createGold()
-		r.do(func() { r.client.database.LastID = 0xffffd })
+		r.do(func() { r.client.lsps.ContinueAfter(0xffffd) })
 		for _, id := range []int{0xffffe, 2} {
 			l := mplsLSP(id, fmt.Sprint("lsp", id), id)
 			p.exchange(l.create(id, ero(viaA)), l.report(id, created|isActive, used(viaA)))
@@ -207,7 +207,7 @@ func TestAPLSPIDIsNotReusedBeforeItsRemovalIsReported(t *testing.T) {
 	inBubble(t, func(_ *testing.T, r *rig) {
 		p, silver := r.session(fullOpen), mplsLSP(2, "silver", 200)
 		p.createGold()
-		r.do(func() { r.client.database.LastID = 0xffffe })
+		r.do(func() { r.client.lsps.ContinueAfter(0xffffe) })
 		p.exchange(gold.delete(2)+silver.create(3, ero(viaB)), gold.deleted(2), silver.report(3, created|isActive, used(viaB)))
 	})
 }

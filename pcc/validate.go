@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/pccd/pccd/policy"
@@ -54,6 +55,9 @@ func isLinkLocal(address netip.Addr) bool {
 	return address.Unmap().Is6() && address.IsLinkLocalUnicast()
 }
 
+// isName is false of no zone, and of one that is a link's index.
+func isName(zone string) bool { return strings.Trim(zone, "0123456789") != "" }
+
 func (p *PCE) check(f *faults) {
 	isOpenTimer := func(d time.Duration) bool { return d >= 0 && d <= 255*time.Second && d%time.Second == 0 }
 	f.require(p.Address.IsValid() && p.Address.Port() != 0, "Address needs an address and a port")
@@ -61,7 +65,7 @@ func (p *PCE) check(f *faults) {
 	address, source := p.Address.Addr(), p.Source.Addr()
 	f.require(!isLinkLocal(address) || address.Zone() != "", "Address is link-local and needs a zone, as in fe80::1%eth0")
 	f.require(!isLinkLocal(source) || source.Zone() != "", "Source is link-local and needs a zone, as in fe80::2%eth0")
-	f.require(address.Zone() == "" || source.Zone() == "" || address.Zone() == source.Zone(), "Address and Source have different zones")
+	f.require(!isName(address.Zone()) || !isName(source.Zone()) || address.Zone() == source.Zone(), "Address and Source have different zones")
 	f.require(isOpenTimer(p.Keepalive) && isOpenTimer(p.DeadTimer), "Keepalive and DeadTimer must be whole seconds up to 255")
 	f.require(p.Keepalive == 0 || p.DeadTimer > p.Keepalive, "DeadTimer must be above Keepalive")
 	f.require(p.ReconnectMin >= 10*time.Millisecond && p.ReconnectMax >= p.ReconnectMin, "ReconnectMin must be from 10ms to ReconnectMax")

@@ -94,12 +94,15 @@ func (q queue) Swap(i, j int) {
 
 func (q *queue) Push(item any) {
 	a := item.(*Alarm)
-	a.index, *q = len(*q), append(*q, a)
+	a.index = len(*q)
+	*q = append(*q, a)
 }
 
 func (q *queue) Pop() any {
 	last := len(*q) - 1
 	a := (*q)[last]
-	a.index, (*q)[last], *q = -1, nil, (*q)[:last]
+	a.index = -1
+	(*q)[last] = nil
+	*q = (*q)[:last]
 	return a
 }

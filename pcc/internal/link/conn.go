@@ -13,7 +13,7 @@ import (
 	"github.com/pccd/pccd/pcep"
 )
 
-// lingerWait is how long a peer has to take our last words.
+// lingerWait is how long a peer has to take our last messages.
 const lingerWait = 500 * time.Millisecond
 
 // Observer hears of every message. The reading and the writing goroutine both
@@ -54,12 +54,13 @@ func New(tcp net.Conn, observe Observer) *Conn {
 func (c *Conn) Local() netip.AddrPort { return addressOf(c.tcp.LocalAddr()) }
 
 // End stops the session and wakes whatever waits on it. The first cause counts;
-// if it is an [EndError], its words follow what is queued.
+// if it is an [EndError], its messages follow what is queued.
 func (c *Conn) End(cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.cause == nil {
-		c.cause, c.held = cause, nil
+		c.cause = cause
+		c.held = nil
 		close(c.ended)
 		// These fail only on a connection that is closed already.
 		_ = c.tcp.SetReadDeadline(time.Now())
@@ -77,19 +78,22 @@ func (c *Conn) Cause() error {
 // Ended is closed by [Conn.End].
 func (c *Conn) Ended() <-chan struct{} { return c.ended }
 
-// Close follows [Conn.End]. It waits for the writer and sends the last words.
+// Close follows [Conn.End]. It waits for the writer and sends the final messages.
 func (c *Conn) Close() {
 	c.reader = nil
 	if c.written != nil {
 		<-c.written
 	}
 	defer c.tcp.Close()
-	if words := lastWords(c.cause); len(words) > 0 {
+	if final := finalMessages(c.cause); len(final) > 0 {
 		_ = c.tcp.SetDeadline(time.Now().Add(lingerWait))
 		// Closing with unread input would reset the connection, and the peer
-		// might lose the words.
+		// might lose the messages.
 		half, ok := c.stream.(interface{ CloseWrite() error })
-		if c.write(words) == nil && ok && half.CloseWrite() == nil {
+		if err := c.write(final); err != nil || !ok {
+			return
+		}
+		if err := half.CloseWrite(); err == nil {
 			_, _ = io.Copy(io.Discard, c.tcp)
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/pccd/pccd/pcep"
 )
 
-// EndError is why a session ends, with the last words to send.
+// EndError is why a session ends, with the final messages to send.
 type EndError struct {
 	Cause error
 	// Sent is the PCErr to send, if not 0, and Request the SRP or RP that it answers.
@@ -49,19 +49,19 @@ func ErrorMessage(code pcep.ErrorCode, request pcep.Object, after ...pcep.Object
 	return m
 }
 
-func lastWords(cause error) (words []byte) {
+func finalMessages(cause error) (messages []byte) {
 	ending, ok := errors.AsType[*EndError](cause)
 	if !ok {
 		return nil
 	}
 	// Neither message can be too long.
 	if ending.Sent != 0 {
-		words, _ = ErrorMessage(ending.Sent, ending.Request).AppendBinary(words)
+		messages, _ = ErrorMessage(ending.Sent, ending.Request).AppendBinary(messages)
 	}
 	if ending.Close != 0 {
-		words, _ = pcep.Message{Type: pcep.MsgClose, Objects: []pcep.Object{&pcep.Close{Reason: ending.Close}}}.AppendBinary(words)
+		messages, _ = pcep.Message{Type: pcep.MsgClose, Objects: []pcep.Object{&pcep.Close{Reason: ending.Close}}}.AppendBinary(messages)
 	}
-	return words
+	return messages
 }
 
 func refusedBy(m pcep.Message) *EndError {

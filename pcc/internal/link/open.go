@@ -23,7 +23,7 @@ type opening struct {
 	heard              bool
 }
 
-// Open exchanges Opens and starts the writer. accept judges the peer's
+// Open exchanges Opens and starts the writer. accept validates the peer's
 // capabilities. The timers in ours change if the peer proposes others.
 func (c *Conn) Open(ours *pcep.Open, accept func(theirs *pcep.Open) error) (*pcep.Open, error) {
 	c.reader = pcep.NewReader(c.stream)
@@ -142,6 +142,7 @@ func (o *opening) onError(m pcep.Message) error {
 	case o.reopened || !areWorkable(proposal) || proposal.Keepalive == 0 && proposal.DeadTimer != 0:
 		return refusing(pcep.ErrProposalUnacceptable.Errorf("%s", describeTimers(proposal)))
 	}
-	o.reopened, o.ours.Keepalive, o.ours.DeadTimer = true, proposal.Keepalive, proposal.DeadTimer
+	o.reopened = true
+	o.ours.Keepalive, o.ours.DeadTimer = proposal.Keepalive, proposal.DeadTimer
 	return o.sendOpen()
 }

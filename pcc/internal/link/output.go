@@ -47,7 +47,8 @@ func (c *Conn) Release() {
 	defer c.mu.Unlock()
 	if len(c.held) > 0 {
 		c.queue = append(c.queue, c.held[0])
-		c.held[0], c.held = nil, c.held[1:]
+		c.held[0] = nil
+		c.held = c.held[1:]
 		signal(c.kick)
 	}
 }
@@ -142,7 +143,8 @@ func (c *Conn) release(n int) {
 	c.backlog -= n
 	var onRoom func()
 	if c.backlog < Window {
-		onRoom, c.onRoom = c.onRoom, nil
+		onRoom = c.onRoom
+		c.onRoom = nil
 	}
 	c.mu.Unlock()
 	signal(c.room)

@@ -1,99 +1,174 @@
 package record
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
-	"math"
-
+	"github.com/pccd/pccd/internal/reason"
+	"github.com/pccd/pccd/internal/tagged"
 	"github.com/pccd/pccd/policy"
 )
 
-// Sum is the hash that records and digests use. Sums are added together, so it
-// must be one in which the changes of two LSPs do not cancel out, as FNV's do.
-func Sum(b []byte) uint64 {
-	sum := sha256.Sum256(b)
-	return binary.BigEndian.Uint64(sum[:])
-}
+const (
+	listID         = 1
+	listWeight     = 2
+	listRole       = 3
+	listLabel      = 4 // this and the next, in any mix, are the segments in order
+	listSID        = 5
+	listVerify     = 6 // likewise, for the segments to verify
+	listVerifySID  = 7
+	listOpposite   = 8 // a record for each
+	listHasBackups = 9
+	listBackup     = 10 // one for each
+	listColor      = 11
+	listHasClass   = 12
+	listClass      = 13
+	listFault      = 14
+	listFaultCode  = 15 // by its name
 
-// AppendPath appends all that a path says but its Ref.
-func AppendPath(b []byte, path *policy.CandidatePath) []byte {
-	w := writer(b)
-	w.path(path)
-	w.flags(path.Delegate, path.Dynamic != nil)
-	if dynamic := path.Dynamic; dynamic != nil {
-		w.number(uint64(dynamic.Plane), uint64(math.Float32bits(dynamic.Bandwidth)), uint64(dynamic.MaxPaths))
-		w.flags(dynamic.Reverse)
-		for _, metric := range dynamic.Metrics {
-			w.number(uint64(metric.Type), uint64(math.Float32bits(metric.Value)))
-			w.flags(metric.Bound)
+	oppositeID        = 1
+	oppositeSameNodes = 2
+	oppositeSameLinks = 3
+
+	bindingPlane = 1
+	bindingLabel = 2 // neither this nor the next asks for any SID of the plane
+	bindingSID   = 3
+)
+
+// noSegment, as a label, is a segment that its source could not make out.
+const noSegment = policy.MaxLabel + 1
+
+func writeSegments(w *tagged.Writer, labelTag, sidTag tagged.Tag, segments ...policy.Segment) {
+	for _, segment := range segments {
+		switch segment.Plane() {
+		case policy.MPLS:
+			w.Element(labelTag, uint64(segment.Label()))
+		case policy.SRv6:
+			w.Address(sidTag, segment.SID())
+		default:
+			w.Element(labelTag, noSegment)
 		}
 	}
-	return w
 }
 
-// PathSum tells whether a configured path has changed.
-func PathSum(path *policy.CandidatePath) uint64 { return Sum(AppendPath(nil, path)) }
-
-// path leaves out Delegate and Dynamic, which are the configuration's alone.
-func (w *writer) path(p *policy.CandidatePath) {
-	w.text(p.Name, p.PolicyName, p.Source, p.Fault)
-	w.number(uint64(p.Preference), uint64(p.Priority), uint64(p.ENLP))
-	w.flags(p.SpecifiedBindingOnly, p.DropUponInvalid)
-	w.count(len(p.Bindings))
-	for _, binding := range p.Bindings {
-		w.number(uint64(binding.Plane))
-		w.segment(binding.SID)
+func readLabel(r *tagged.Reader) policy.Segment {
+	if label := r.UpTo(noSegment); label != noSegment {
+		return policy.Label(uint32(label))
 	}
-	w.count(len(p.Lists))
-	for i := range p.Lists {
-		w.list(&p.Lists[i])
+	return policy.Segment{}
+}
+
+func readSID(r *tagged.Reader) policy.Segment {
+	if len(r.View()) != 16 {
+		r.Fail("not a SID")
+	}
+	return policy.SID(r.Address())
+}
+
+func writeLists(w *tagged.Writer, tag tagged.Tag, lists []policy.List) {
+	for i := range lists {
+		w.Record(tag, func() { writeList(w, &lists[i]) })
 	}
 }
 
-func (r *reader) path() *policy.CandidatePath {
-	p := &policy.CandidatePath{Name: r.text(), PolicyName: r.text(), Source: r.text(), Fault: r.text()}
-	p.Preference, p.Priority, p.ENLP = r.word(), uint8(r.number()), policy.ENLP(r.upTo(uint64(policy.ENLPNone)))
-	r.flags(&p.SpecifiedBindingOnly, &p.DropUponInvalid)
-	p.Bindings = readEach(r, func() policy.Binding {
-		return policy.Binding{Plane: policy.Plane(r.upTo(uint64(policy.SRv6))), SID: r.segment()}
-	})
-	p.Lists = readEach(r, r.list)
-	return p
-}
-
-func (w *writer) list(l *policy.List) {
-	w.number(uint64(l.ID), uint64(l.Weight), uint64(l.Role), uint64(l.Color), uint64(l.Class))
-	w.flags(l.HasBackups, l.HasClass)
-	w.text(l.Fault)
-	for _, segments := range [][]policy.Segment{l.Segments, l.Verify} {
-		w.count(len(segments))
-		for _, segment := range segments {
-			w.segment(segment)
-		}
-	}
-	w.count(len(l.Opposites))
+func writeList(w *tagged.Writer, l *policy.List) {
+	w.Number(listID, uint64(l.ID))
+	w.Number(listWeight, uint64(l.Weight))
+	w.Number(listRole, uint64(l.Role))
+	writeSegments(w, listLabel, listSID, l.Segments...)
+	writeSegments(w, listVerify, listVerifySID, l.Verify...)
 	for _, opposite := range l.Opposites {
-		w.number(uint64(opposite.ID))
-		w.flags(opposite.SameNodes, opposite.SameLinks)
+		w.Record(listOpposite, func() {
+			w.Number(oppositeID, uint64(opposite.ID))
+			w.Flag(oppositeSameNodes, opposite.SameNodes)
+			w.Flag(oppositeSameLinks, opposite.SameLinks)
+		})
 	}
-	w.count(len(l.Backups))
+	w.Flag(listHasBackups, l.HasBackups)
 	for _, id := range l.Backups {
-		w.number(uint64(id))
+		w.Element(listBackup, uint64(id))
+	}
+	w.Number(listColor, uint64(l.Color))
+	w.Flag(listHasClass, l.HasClass)
+	w.Number(listClass, uint64(l.Class))
+	w.Text(listFault, l.Fault)
+	w.Text(listFaultCode, l.FaultCode.String())
+}
+
+func readList(r *tagged.Reader) (l policy.List) {
+	segments := make([]policy.Segment, 0, 16)
+	for tag := range r.Fields() {
+		switch tag {
+		case listID:
+			l.ID = r.Uint32()
+		case listWeight:
+			l.Weight = r.Uint32()
+		case listRole:
+			l.Role = policy.Role(r.UpTo(uint64(policy.Backup)))
+		case listLabel:
+			segments = append(segments, readLabel(r))
+		case listSID:
+			segments = append(segments, readSID(r))
+		case listVerify:
+			l.Verify = append(l.Verify, readLabel(r))
+		case listVerifySID:
+			l.Verify = append(l.Verify, readSID(r))
+		case listOpposite:
+			l.Opposites = append(l.Opposites, readOpposite(r))
+		case listHasBackups:
+			l.HasBackups = r.Flag()
+		case listBackup:
+			l.Backups = append(l.Backups, r.Uint32())
+		case listColor:
+			l.Color = r.Uint32()
+		case listHasClass:
+			l.HasClass = r.Flag()
+		case listClass:
+			l.Class = uint8(r.UpTo(policy.Classes - 1))
+		case listFault:
+			l.Fault = r.Text()
+		case listFaultCode:
+			if err := l.FaultCode.UnmarshalText(r.View()); err != nil {
+				l.FaultCode = reason.SourceFault // a later release's code
+			}
+		}
+	}
+	l.Segments = append(l.Segments, segments...)
+	return l
+}
+
+func readOpposite(r *tagged.Reader) (opposite policy.Opposite) {
+	for tag := range r.Fields() {
+		switch tag {
+		case oppositeID:
+			opposite.ID = r.Uint32()
+		case oppositeSameNodes:
+			opposite.SameNodes = r.Flag()
+		case oppositeSameLinks:
+			opposite.SameLinks = r.Flag()
+		}
+	}
+	return opposite
+}
+
+func writeBindings(w *tagged.Writer, tag tagged.Tag, bindings []policy.Binding) {
+	for _, binding := range bindings {
+		w.Record(tag, func() {
+			w.Number(bindingPlane, uint64(binding.Plane))
+			if binding.SID.IsValid() {
+				writeSegments(w, bindingLabel, bindingSID, binding.SID)
+			}
+		})
 	}
 }
 
-func (r *reader) list() policy.List {
-	l := policy.List{
-		ID: r.word(), Weight: r.word(), Role: policy.Role(r.upTo(uint64(policy.Backup))),
-		Color: r.word(), Class: uint8(r.upTo(policy.Classes - 1)),
+func readBinding(r *tagged.Reader) (binding policy.Binding) {
+	for tag := range r.Fields() {
+		switch tag {
+		case bindingPlane:
+			binding.Plane = policy.Plane(r.UpTo(uint64(policy.SRv6)))
+		case bindingLabel:
+			binding.SID = readLabel(r)
+		case bindingSID:
+			binding.SID = readSID(r)
+		}
 	}
-	r.flags(&l.HasBackups, &l.HasClass)
-	l.Fault, l.Segments, l.Verify = r.text(), readEach(r, r.segment), readEach(r, r.segment)
-	l.Opposites = readEach(r, func() policy.Opposite {
-		opposite := policy.Opposite{ID: r.word()}
-		r.flags(&opposite.SameNodes, &opposite.SameLinks)
-		return opposite
-	})
-	l.Backups = readEach(r, r.word)
-	return l
+	return binding
 }

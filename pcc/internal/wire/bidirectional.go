@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -22,8 +23,8 @@ type Group struct {
 
 func (g Group) String() string { return fmt.Sprintf("association %d of %s", g.id, g.source) }
 
-// Group returns the LSP's bidirectional association.
-func (x *Extras) Group() Group { return groupOf(x.echo().group) }
+// GroupOf returns the bidirectional association that a PCE set. pce may be nil.
+func GroupOf(pce *pceattr.Attributes) Group { return groupOf(echoOf(pce).group) }
 
 func groupOf(a *pcep.Association) Group {
 	if a == nil {
@@ -37,17 +38,19 @@ func groupOf(a *pcep.Association) Group {
 
 // readGroups applies the associations that do not name the policy. Those that
 // are left go first, so that one update can move an LSP to another group.
-func (t *Terms) readGroups(associations []*pcep.Association, v *Version, kept *echo) error {
+func (n *Negotiated) readGroups(associations []*pcep.Association, pce *pceattr.Attributes, echoed *echo) error {
 	var joined []*pcep.Association
 	for _, a := range associations {
-		switch member := groupOf(kept.group); {
-		case a.Type == pcep.AssociationSRPolicy || a.Type == pcep.AssociationJuniperSRPolicy:
-		case a.Type != pcep.AssociationBidirectionalSR || !t.bidirectional:
+		if a.Type == pcep.AssociationSRPolicy || a.Type == pcep.AssociationJuniperSRPolicy {
+			continue
+		}
+		switch member := groupOf(echoed.group); {
+		case a.Type != pcep.AssociationBidirectionalSR || !n.bidirectional:
 			return pcep.ErrUnsupportedAssociation.Errorf("association type %d is not in both Opens", uint16(a.Type))
 		case a.Flags&pcep.AssociationRemove == 0:
 			joined = append(joined, a)
 		case groupOf(a) == member || a.ID == allGroups && a.Source == member.source:
-			kept.group = nil
+			echoed.group = nil
 		case a.ID != allGroups:
 			return pcep.ErrUnknownAssociation.Errorf("the LSP is not in %v", groupOf(a))
 		}
@@ -56,24 +59,24 @@ func (t *Terms) readGroups(associations []*pcep.Association, v *Version, kept *e
 		switch {
 		case a.ID == 0 || a.ID == allGroups:
 			return pcep.ErrCannotJoinAssociation.Errorf("association ID %d is reserved", a.ID)
-		case kept.group != nil && groupOf(kept.group) != groupOf(a):
-			return pcep.ErrBidirectionalGroup.Errorf("the LSP is in %v already", groupOf(kept.group))
+		case echoed.group != nil && groupOf(echoed.group) != groupOf(a):
+			return pcep.ErrBidirectionalGroup.Errorf("the LSP is in %v already", groupOf(echoed.group))
 		}
-		kept.group = &pcep.Association{Type: a.Type, ID: a.ID, Source: a.Source}
+		echoed.group = &pcep.Association{Type: a.Type, ID: a.ID, Source: a.Source}
 		for _, tlv := range a.TLVs {
 			switch tlv := tlv.(type) {
 			case pcep.GlobalSource, pcep.ExtendedID:
-				kept.group.TLVs = append(kept.group.TLVs, tlv)
+				echoed.group.TLVs = append(echoed.group.TLVs, tlv)
 			case pcep.Bidirectional:
 				if tlv&pcep.BidirectionalReverse != 0 {
-					v.Alarm = "the bidirectional association has the reverse flag, which is ignored"
+					pce.Alarm = pceattr.AlarmReverseFlag
 				}
-				kept.group.TLVs = append(kept.group.TLVs, tlv&pcep.BidirectionalCoRouted)
+				echoed.group.TLVs = append(echoed.group.TLVs, tlv&pcep.BidirectionalCoRouted)
 			}
 		}
 	}
-	if kept.group != nil && !agreesOnCoRouting(kept.group, v.Path.Lists) {
-		v.Alarm = "the bidirectional association and the opposite paths disagree on co-routing"
+	if echoed.group != nil && !agreesOnCoRouting(echoed.group, pce.Lists) {
+		pce.Alarm = pceattr.AlarmCoRouting
 	}
 	return nil
 }

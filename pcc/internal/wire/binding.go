@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -31,8 +32,8 @@ func BindingError(err error) error {
 }
 
 // readBindings applies an LSP object's changes to the bindings that the path
-// has: those left out stay (RFC 9604 section 5). bound answers path.Bindings.
-func readBindings(lsp *pcep.LSP, path *policy.CandidatePath, bound []policy.Segment, kept *echo) error {
+// has: those left out stay (RFC 9604 section 5).
+func readBindings(lsp *pcep.LSP, target *Target, pce *pceattr.Attributes, echoed *echo) error {
 	tlvs := slices.Collect(pcep.All[pcep.Binding](lsp.TLVs))
 	if len(tlvs) > 0 && lsp.Flags&pcep.LSPPCEAllocates != 0 {
 		return pcep.ErrPCECCNotAdvertised.Errorf("the PCE asks to allocate the binding SID itself")
@@ -41,9 +42,10 @@ func readBindings(lsp *pcep.LSP, path *policy.CandidatePath, bound []policy.Segm
 	if len(tlvs) == 0 && !hasLegacy {
 		return nil
 	}
-	set := make(bindingSet, len(path.Bindings))
-	for i, binding := range path.Bindings {
-		set[i] = heldBinding{binding, binding.SID, formOf(binding, kept.bindings)}
+	inForce, bound := pce.Bindings.Apply(target.Configured.Bindings), target.Bound
+	set := make(bindingSet, len(inForce))
+	for i, binding := range inForce {
+		set[i] = heldBinding{binding, binding.SID, formOf(binding, echoed.bindings)}
 		if i < len(bound) && bound[i].IsValid() {
 			set[i].sid = bound[i]
 		}
@@ -65,13 +67,15 @@ func readBindings(lsp *pcep.LSP, path *policy.CandidatePath, bound []policy.Segm
 			}
 		}
 	}
-	path.Bindings, kept.bindings = nil, nil
+	var wanted []policy.Binding
+	echoed.bindings = nil
 	for _, held := range set {
-		path.Bindings = append(path.Bindings, held.request)
+		wanted = append(wanted, held.request)
 		if held.form.Type != plainType(held.request.Plane) {
-			kept.bindings = append(kept.bindings, held.form)
+			echoed.bindings = append(echoed.bindings, held.form)
 		}
 	}
+	pce.Bindings = pceattr.ChangesBetween(target.Configured.Bindings, wanted)
 	return nil
 }
 
@@ -103,10 +107,9 @@ func (s *bindingSet) apply(tlv pcep.Binding) error {
 		return pcep.ErrInvalidSIDStructure.Errorf("behavior %d is not that of a binding SID", tlv.Behavior)
 	case at >= 0 && !tlv.Empty && (*s)[at].form.Type != tlv.Type:
 		return pcep.ErrInconsistentBinding.Errorf("%s has types %d and %d", request.SID, (*s)[at].form.Type, tlv.Type)
-	case at >= 0:
-	case len(*s) >= maxBindings:
+	case at < 0 && len(*s) >= maxBindings:
 		return pcep.ErrBindingUnavailable.Errorf("an LSP has at most %d binding SIDs", maxBindings)
-	default:
+	case at < 0:
 		tlv.Flags = 0
 		*s = append(*s, heldBinding{request, request.SID, tlv})
 	}
@@ -141,71 +144,74 @@ func formOf(request policy.Binding, forms []pcep.Binding) pcep.Binding {
 	return pcep.Binding{Type: plainType(request.Plane)}
 }
 
-// Claims are the parts of a report that a PCE keeps until they are withdrawn.
-type Claims struct {
-	Bindings []pcep.Binding
-	Group    *pcep.Association
+// ReportedBindings are the parts of a report that a PCE keeps until they are
+// withdrawn: binding SIDs, and the bidirectional association.
+type ReportedBindings struct {
+	SIDs  []pcep.Binding
+	Group *pcep.Association
 }
 
-// ClaimsOf gives the binding SIDs that a path really holds, and its group.
-func ClaimsOf(state *policy.PathState, extras *Extras) Claims {
-	kept := extras.echo()
-	claims := Claims{Group: kept.group}
+// BindingsOf gives the binding SIDs that a path really holds, and its group.
+func BindingsOf(state *policy.PathState, pce *pceattr.Attributes) ReportedBindings {
+	echoed := echoOf(pce)
+	held := ReportedBindings{Group: echoed.group}
 	for i, sid := range state.Bindings {
 		if !sid.IsValid() {
 			continue
 		}
-		tlv := formOf(state.Path.Bindings[i], kept.bindings)
+		tlv := formOf(state.Path.Bindings[i], echoed.bindings)
 		if tlv.Empty && tlv.Type == pcep.BindingSRv6Structured {
 			tlv.Behavior = behaviorB6Encaps
 		}
-		if tlv.Empty = false; sid.Plane() == policy.SRv6 {
+		tlv.Empty = false
+		if sid.Plane() == policy.SRv6 {
 			tlv.SID = sid.SID()
 		} else {
 			tlv.Label = sid.Label()
 		}
-		claims.Bindings = append(claims.Bindings, tlv)
+		held.SIDs = append(held.SIDs, tlv)
 	}
-	return claims
+	return held
 }
 
-// IsEmpty reports whether nothing is claimed.
-func (c Claims) IsEmpty() bool { return len(c.Bindings) == 0 && c.Group == nil }
+// IsEmpty reports whether there are none.
+func (r ReportedBindings) IsEmpty() bool { return len(r.SIDs) == 0 && r.Group == nil }
 
-// Without returns the claims that other does not make.
-func (c Claims) Without(other Claims) (rest Claims) {
-	for _, binding := range c.Bindings {
+// Without returns those that other does not have.
+func (r ReportedBindings) Without(other ReportedBindings) (rest ReportedBindings) {
+	for _, binding := range r.SIDs {
 		same := func(b pcep.Binding) bool { return requestOf(b) == requestOf(binding) }
-		if !slices.ContainsFunc(other.Bindings, same) && !slices.ContainsFunc(rest.Bindings, same) {
-			rest.Bindings = append(rest.Bindings, binding)
+		if !slices.ContainsFunc(other.SIDs, same) && !slices.ContainsFunc(rest.SIDs, same) {
+			rest.SIDs = append(rest.SIDs, binding)
 		}
 	}
-	if groupOf(c.Group) != groupOf(other.Group) {
-		rest.Group = c.Group
+	if groupOf(r.Group) != groupOf(other.Group) {
+		rest.Group = r.Group
 	}
 	return rest
 }
 
-func (t *Terms) addClaims(e *pcep.Entry, made, withdrawn Claims) {
-	inOlderTLV := func(b pcep.Binding) bool { return t.Offer.Vendor != Standard && b.Type <= pcep.BindingLabelEntry }
-	for _, binding := range withdrawn.Bindings {
-		if binding.Flags = pcep.BindingRemove; !inOlderTLV(binding) {
+func (n *Negotiated) addBindings(e *pcep.Entry, made, withdrawn ReportedBindings) {
+	inOlderTLV := func(b pcep.Binding) bool { return n.offer.Vendor != Standard && b.Type <= pcep.BindingLabelEntry }
+	for _, binding := range withdrawn.SIDs {
+		binding.Flags = pcep.BindingRemove
+		if !inOlderTLV(binding) {
 			e.LSP.TLVs = append(e.LSP.TLVs, binding)
 		}
 	}
-	for _, binding := range made.Bindings {
+	for _, binding := range made.SIDs {
 		if inOlderTLV(binding) {
 			e.LSP.TLVs = append(e.LSP.TLVs, pcep.CiscoBinding{Label: binding.Label})
 		} else {
 			e.LSP.TLVs = append(e.LSP.TLVs, binding)
 		}
 	}
-	if t.bidirectional && withdrawn.Group != nil {
+	if n.bidirectional && withdrawn.Group != nil {
 		left := *withdrawn.Group
 		left.Flags = pcep.AssociationRemove
 		e.Associations = append(e.Associations, &left)
 	}
-	if t.bidirectional && made.Group != nil {
+	if n.bidirectional && made.Group != nil {
 		e.Associations = append(e.Associations, made.Group)
 	}
 }

@@ -60,16 +60,18 @@ func checkLinks(lists []policy.List) error {
 
 // checkComposite applies what of RFC 9256 section 2.2 one LSP can show. The RIB
 // judges the constituents, whenever they arrive.
-func checkComposite(path *policy.CandidatePath) error {
+func checkComposite(lists []policy.List, ownColor uint32) error {
+	path := policy.CandidatePath{Lists: lists}
 	colors := map[uint32]bool{}
 	for i := range path.Lists {
 		switch list := &path.Lists[i]; {
 		case (list.Color != 0) != path.IsComposite():
 			return pcep.ErrNonEmptyPath.Errorf("the LSP mixes constituent colors and segment lists")
 		case list.Color == 0:
+			continue
 		case len(list.Segments) > 0:
 			return pcep.ErrNonEmptyPath.Errorf("the path of color %d has segments", list.Color)
-		case list.Color == path.Policy.Color:
+		case list.Color == ownColor:
 			return pcep.ErrInvalidColor.Errorf("constituent color %d is the policy's own", list.Color)
 		case colors[list.Color]:
 			return pcep.ErrInvalidColor.Errorf("constituent color %d appears twice", list.Color)

@@ -5,6 +5,7 @@ import (
 	"math"
 	"strings"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -27,65 +28,58 @@ func constraints(dynamic *policy.Constraints) (a pcep.Attributes) {
 
 // Request is the PCReq for a dynamic path. It asks for several paths by
 // MULTIPATH-CAP or else by LOAD-BALANCING, never both (RFC 10066).
-func (t *Terms) Request(requestID, lspID uint32, name string, base *policy.CandidatePath) pcep.Message {
-	source, destination := t.ends(base, &Extras{})
+func (n *Negotiated) Request(requestID, lspID uint32, name string, configured *policy.CandidatePath) pcep.Message {
+	source, destination := n.ends(configured, &noAttributes)
 	e := pcep.Entry{
-		RP:         &pcep.RP{Header: mustProcess, RequestID: requestID, TLVs: []pcep.TLV{setupTypeOf(base.Dynamic.Plane)}},
+		RP:         &pcep.RP{Header: mustProcess, RequestID: requestID, TLVs: []pcep.TLV{setupTypeOf(configured.Dynamic.Plane)}},
 		EndPoints:  &pcep.EndPoints{Header: mustProcess, Source: source, Destination: destination},
-		Attributes: constraints(base.Dynamic),
+		Attributes: constraints(configured.Dynamic),
 	}
-	if t.IsStateful {
+	if n.isStateful {
 		e.LSP = &pcep.LSP{ID: lspID, Flags: pcep.LSPAdminUp, TLVs: []pcep.TLV{pcep.SymbolicName(name)}}
 	}
-	if capability, own := t.Offer.capability(base, &echo{}); own && t.multipath && t.IsStateful {
+	if capability, own := n.offer.Capability(configured, LSPMultipath{}); own && n.multipath && n.isStateful {
 		e.LSP.TLVs = append(e.LSP.TLVs, capability)
-	} else if most := base.Dynamic.MaxPaths; most > 1 {
+	} else if most := configured.Dynamic.MaxPaths; most > 1 {
 		e.LoadBalancing = &pcep.LoadBalancing{MaxPaths: uint8(min(most, math.MaxUint8))}
 	}
-	t.addIdentity(&e, base, &Extras{})
+	n.addIdentity(&e, configured, &noAttributes, configured.Name)
 	return pcep.NewMessage(pcep.MsgRequest, e)
 }
 
 // ReadReply reads the PCRep for a dynamic path.
-func (t *Terms) ReadReply(e *pcep.Entry, base *policy.CandidatePath, name string) (Version, error) {
-	path := *base
-	v := Version{Path: &path, Extras: Extras{Setup: setupTypeOf(base.Dynamic.Plane)}}
+func (n *Negotiated) ReadReply(e *pcep.Entry, configured *policy.CandidatePath, name string) (*pceattr.Attributes, error) {
+	pce := &pceattr.Attributes{PCE: n.rules.PCE, Setup: setupTypeOf(configured.Dynamic.Plane), Computed: true}
 	setup, stated := pcep.Find[pcep.SetupType](e.RP.TLVs)
 	switch {
 	case !e.RP.Process:
-		return v, pcep.ErrProcessFlag.Errorf("it must be set in the RP of a reply")
-	case e.NoPath != nil && !stated:
-	case setup != v.Extras.Setup:
-		return v, pcep.ErrSetupTypeMismatch.Errorf("asked for %v and got %v", v.Extras.Setup, setup)
+		return nil, pcep.ErrProcessFlag.Errorf("it must be set in the RP of a reply")
+	case setup != pce.Setup && (stated || e.NoPath == nil):
+		return nil, pcep.ErrSetupTypeMismatch.Errorf("asked for %v and got %v", pce.Setup, setup)
+	case e.NoPath != nil:
+		pce.NoPath = noPathFault(e.NoPath)
+		return pce, nil
+	case len(e.Paths) == 0:
+		return nil, pcep.ErrMissingERO
 	}
-	if e.NoPath != nil {
-		path.Fault = noPathFault(e.NoPath)
-		return v, nil
-	}
-	if len(e.Paths) == 0 {
-		return v, pcep.ErrMissingERO
-	}
-	paths, kept := e.Paths, echo{}
-	if paths[0].Attrib == nil && base.Dynamic.MaxPaths <= 1 {
+	paths := e.Paths
+	if paths[0].Attrib == nil && configured.Dynamic.MaxPaths <= 1 {
 		paths = paths[:1] // the others are alternatives that nobody asked for
 	}
-	if e.LSP != nil {
-		t.readCapability(e.LSP, &kept)
+	var echoed echo
+	if err := n.readPaths(e.LSP, paths, configured, pce, &echoed); err != nil {
+		return nil, err
 	}
-	if err := t.readPaths(paths, &v, &kept); err != nil {
-		return v, err
+	weighByBandwidth(paths, pce.Lists)
+	if err := n.readGroups(e.Associations, pce, &echoed); err != nil {
+		return nil, err
 	}
-	if len(path.Lists) == 0 {
-		path.Fault = faultNoPath
+	var err error
+	pce.Echo, err = echoed.encode()
+	if err != nil {
+		return nil, err
 	}
-	weighByBandwidth(paths, path.Lists)
-	if err := t.readGroups(e.Associations, &v, &kept); err != nil {
-		return v, err
-	}
-	if err := v.Extras.setEcho(&kept); err != nil {
-		return v, err
-	}
-	return v, t.checkReportable(&v, name)
+	return pce, n.checkReportable(e.LSP, &Target{Name: name, Configured: configured}, pce)
 }
 
 // weighByBandwidth shares load as the PCE shared the bandwidth, if it gave one

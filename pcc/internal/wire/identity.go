@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -14,19 +15,22 @@ const srPolicyAssociationID = 1
 // identity is what a request says of its policy and candidate path, in any of
 // the encodings. What it leaves out is zero.
 type identity struct {
-	color      uint32
-	hasColor   bool
-	endpoint   netip.Addr
-	source     netip.Addr
-	path       *pcep.CandidatePathID
-	preference *uint32
+	color    uint32
+	hasColor bool
+	endpoint netip.Addr
+	source   netip.Addr
+	path     *pcep.CandidatePathID
+	// preference counts only with statesPreference, which the SR Policy
+	// association sets even by leaving the TLV out (RFC 9862).
+	preference       pceattr.Optional[uint32]
+	statesPreference bool
 	// The names come only with the SR Policy association.
 	policyName, pathName string
 }
 
 // identify gives a new LSP its policy and candidate path identifier.
-func (t *Terms) identify(e *pcep.Entry, c *Creation) error {
-	id, err := t.readIdentity(e, true)
+func (n *Negotiated) identify(e *pcep.Entry, c *Creation) error {
+	id, err := n.readIdentity(e, true)
 	if err != nil {
 		return err
 	}
@@ -38,7 +42,7 @@ func (t *Terms) identify(e *pcep.Entry, c *Creation) error {
 		destination = e.EndPoints.Destination
 	}
 	if !id.hasColor {
-		id.color = t.Rules.DefaultColor
+		id.color = n.rules.DefaultColor
 	}
 	key := policy.Key{Color: id.color, Endpoint: cmp.Or(id.endpoint, destination)}
 	switch {
@@ -52,53 +56,51 @@ func (t *Terms) identify(e *pcep.Entry, c *Creation) error {
 		return pcep.ErrUnacceptableParameters.Errorf("%s cannot be an endpoint", key.Endpoint)
 	}
 	if destination != key.Endpoint {
-		c.Extras.Destination = destination
+		c.Attributes.Destination = destination
 	}
-	if id.source != t.Offer.headendFor(key.Endpoint) {
-		c.Extras.Source = id.source
+	if id.source != n.offer.headendFor(key.Endpoint) {
+		c.Attributes.Source = id.source
 	}
 
-	c.Path.Ref = policy.Ref{Policy: key, Origin: policy.OriginPCEP, Address: t.Remote}
-	if c.Anonymous = id.path == nil; !c.Anonymous {
-		c.Path.ASN, c.Path.Address, c.Path.Discriminator = id.path.ASN, originator(id.path), id.path.Discriminator
+	c.Ref = policy.Ref{Policy: key, Origin: policy.OriginPCEP, Address: n.session.Remote}
+	c.Anonymous = id.path == nil
+	if !c.Anonymous {
+		c.Ref.ASN, c.Ref.Address, c.Ref.Discriminator = id.path.ASN, originator(id.path), id.path.Discriminator
 		if id.path.Origin != pcep.OriginPCEP {
 			// Taking it at its word would let a PCE outrank or overwrite other sources.
-			t.Tolerate("a PCInitiate has a protocol-origin other than 10; its path ranks as made by PCEP")
-			c.Extras.Origin = id.path.Origin
+			n.session.Tolerate("a PCInitiate has a protocol-origin other than 10; its path ranks as made by PCEP")
+			c.Attributes.Origin = id.path.Origin
 		}
 	}
-	id.describe(&c.Version)
+	id.describe(c.Attributes)
 	return nil
 }
 
 // reidentify checks that an update leaves the identifiers as they are.
-func (t *Terms) reidentify(e *pcep.Entry, v *Version) error {
-	id, err := t.readIdentity(e, false)
+func (n *Negotiated) reidentify(e *pcep.Entry, ref policy.Ref, pce *pceattr.Attributes) error {
+	id, err := n.readIdentity(e, false)
 	if err != nil {
 		return err
 	}
-	ref := v.Path.Ref
 	switch {
 	case id.endpoint.IsValid() && (policy.Key{Color: id.color, Endpoint: id.endpoint}) != ref.Policy:
 		return pcep.ErrPolicyIDMismatch.Errorf("the LSP belongs to %s, not to color %d endpoint %s", ref.Policy, id.color, id.endpoint)
 	case id.hasColor && id.color != ref.Policy.Color:
 		return pcep.ErrInvalidColor.Errorf("the LSP has color %d, which cannot change to %d", ref.Policy.Color, id.color)
-	case id.path != nil && (id.path.Origin != cmp.Or(v.Extras.Origin, uint8(ref.Origin)) || id.path.ASN != ref.ASN ||
+	case id.path != nil && (id.path.Origin != cmp.Or(pce.Origin, uint8(ref.Origin)) || id.path.ASN != ref.ASN ||
 		originator(id.path) != ref.Address || id.path.Discriminator != ref.Discriminator):
 		return pcep.ErrCandidatePathIDMismatch.Errorf("the LSP is candidate path %s, which cannot change", ref.PathID())
 	}
-	id.describe(v)
+	id.describe(pce)
 	return nil
 }
 
-func (id *identity) describe(v *Version) {
-	if id.preference != nil {
-		v.Path.Preference = *id.preference
+func (id *identity) describe(pce *pceattr.Attributes) {
+	if id.statesPreference {
+		pce.Preference = id.preference
 	}
-	if id.pathName != "" {
-		v.Path.Name, v.Extras.Unnamed = id.pathName, false
-	}
-	v.Path.PolicyName = cmp.Or(id.policyName, v.Path.PolicyName)
+	pce.Name = cmp.Or(id.pathName, pce.Name)
+	pce.PolicyName = cmp.Or(id.policyName, pce.PolicyName)
 }
 
 func originator(id *pcep.CandidatePathID) netip.Addr {
@@ -110,7 +112,7 @@ func originator(id *pcep.CandidatePathID) netip.Addr {
 
 // readIdentity takes the first of: the SR Policy association, Juniper's
 // association, Cisco's vendor object and the COLOR TLV.
-func (t *Terms) readIdentity(e *pcep.Entry, creating bool) (identity, error) {
+func (n *Negotiated) readIdentity(e *pcep.Entry, creating bool) (identity, error) {
 	var standard, juniper *pcep.Association
 	for _, association := range e.Associations {
 		switch association.Type {
@@ -125,30 +127,30 @@ func (t *Terms) readIdentity(e *pcep.Entry, creating bool) (identity, error) {
 	}
 	cisco := ciscoIdentity(e.Other)
 	switch {
-	case standard != nil && !t.usesSRPolicy && !cisco.hasColor:
+	case standard != nil && !n.usesSRPolicy && !cisco.hasColor:
 		return identity{}, pcep.ErrMissingSRPolicyCapability.Errorf("the SR Policy association is not in both Opens")
 	case standard != nil:
-		if !t.usesSRPolicy {
+		if !n.usesSRPolicy {
 			// Pola sends both encodings, whatever the Opens said.
-			t.Tolerate("the PCE sends the SR Policy association, beside Cisco's color, without announcing it")
-			t.usesSRPolicy = true
+			n.session.Tolerate("the PCE sends the SR Policy association, beside Cisco's color, without announcing it")
+			n.usesSRPolicy = true
 		}
 		if standard.Flags&pcep.AssociationRemove != 0 && !creating {
 			return identity{}, pcep.ErrMissingSRPolicyAssociation.Errorf("an LSP cannot leave its SR Policy association")
 		}
-		return t.standardIdentity(standard)
+		return n.standardIdentity(standard)
 	case juniper != nil:
 		return juniperIdentity(juniper)
 	case cisco.hasColor:
 		return cisco, nil
-	case creating && t.srPolicy:
+	case creating && n.srPolicy:
 		return identity{}, pcep.ErrMissingSRPolicyAssociation
 	}
 	color, ok := pcep.Find[pcep.Color](e.LSP.TLVs)
 	return identity{color: uint32(color), hasColor: ok}, nil
 }
 
-func (t *Terms) standardIdentity(a *pcep.Association) (identity, error) {
+func (n *Negotiated) standardIdentity(a *pcep.Association) (identity, error) {
 	key, hasKey := pcep.Find[pcep.PolicyID](a.TLVs)
 	path, hasPath := pcep.Find[pcep.CandidatePathID](a.TLVs)
 	switch {
@@ -158,20 +160,18 @@ func (t *Terms) standardIdentity(a *pcep.Association) (identity, error) {
 		return identity{}, pcep.ErrMissingSRPolicyTLV.Errorf("no SRPOLICY-CPATH-ID")
 	case a.ID != srPolicyAssociationID:
 		return identity{}, pcep.ErrPolicyIDMismatch.Errorf("the association ID is %d and must be 1", a.ID)
-	case !t.isHeadend(a.Source):
+	case !n.isHeadend(a.Source):
 		return identity{}, pcep.ErrPolicyIDMismatch.Errorf("the association source %s is not this headend's address", a.Source)
 	case key.Color == 0:
 		return identity{}, pcep.ErrPolicyIDMismatch.Errorf("an SR Policy cannot have color 0")
 	}
-	preference := uint32(policy.DefaultPreference)
-	if given, ok := pcep.Find[pcep.Preference](a.TLVs); ok {
-		preference = uint32(given)
-	}
+	preference, hasPreference := pcep.Find[pcep.Preference](a.TLVs)
 	policyName, _ := pcep.Find[pcep.PolicyName](a.TLVs)
 	pathName, _ := pcep.Find[pcep.CandidatePathName](a.TLVs)
 	return identity{
 		color: key.Color, hasColor: true, endpoint: key.Endpoint, source: a.Source, path: &path,
-		preference: &preference, policyName: string(policyName), pathName: string(pathName),
+		preference: pceattr.Optional[uint32]{Value: uint32(preference), IsSet: hasPreference}, statesPreference: true,
+		policyName: string(policyName), pathName: string(pathName),
 	}, nil
 }
 
@@ -186,16 +186,17 @@ func juniperIdentity(a *pcep.Association) (identity, error) {
 		id.path = (*pcep.CandidatePathID)(&path)
 	}
 	if preference, ok := pcep.Find[pcep.JuniperPreference](a.TLVs); ok {
-		id.preference = (*uint32)(&preference)
+		id.preference, id.statesPreference = pceattr.Some(uint32(preference)), true
 	}
 	return id, nil
 }
 
 func ciscoIdentity(objects []pcep.Object) (id identity) {
 	for vendor := range pcep.All[*pcep.VendorInformation](objects) {
-		if id.color, id.hasColor = vendor.CiscoColor(); id.hasColor {
+		id.color, id.hasColor = vendor.CiscoColor()
+		if id.hasColor {
 			if preference, ok := vendor.CiscoPreference(); ok {
-				id.preference = &preference
+				id.preference, id.statesPreference = pceattr.Some(preference), true
 			}
 			break
 		}
@@ -204,33 +205,33 @@ func ciscoIdentity(objects []pcep.Object) (id identity) {
 }
 
 // addIdentity says which policy an LSP serves, in the way that the PCE reads.
-func (t *Terms) addIdentity(e *pcep.Entry, path *policy.CandidatePath, extras *Extras) {
+func (n *Negotiated) addIdentity(e *pcep.Entry, path *policy.CandidatePath, pce *pceattr.Attributes, pathName string) {
 	key := pcep.PolicyID{Color: path.Policy.Color, Endpoint: path.Policy.Endpoint}
 	id := pcep.CandidatePathID{
-		Origin: cmp.Or(extras.Origin, uint8(path.Origin)), ASN: path.ASN, Originator: path.Address, Discriminator: path.Discriminator,
+		Origin: cmp.Or(pce.Origin, uint8(path.Origin)), ASN: path.ASN, Originator: path.Address, Discriminator: path.Discriminator,
 	}
-	source := cmp.Or(extras.Source, t.Offer.headendFor(key.Endpoint))
+	source := cmp.Or(pce.Source, n.offer.headendFor(key.Endpoint))
 	switch {
-	case t.Offer.Vendor == Cisco:
+	case n.offer.Vendor == Cisco:
 		e.Other = append(e.Other, pcep.CiscoPolicy(key.Color, path.Preference))
-	case t.Offer.Vendor == Juniper:
+	case n.offer.Vendor == Juniper:
 		e.Associations = append(e.Associations, &pcep.Association{
 			Type: pcep.AssociationJuniperSRPolicy, ID: srPolicyAssociationID, Source: source,
 			TLVs: []pcep.TLV{pcep.JuniperPolicyID(key), pcep.JuniperCandidatePathID(id), pcep.JuniperPreference(path.Preference)},
 		})
-	case t.usesSRPolicy:
+	case n.usesSRPolicy:
 		tlvs := append(make([]pcep.TLV, 0, 5), key)
 		if path.PolicyName != "" {
 			tlvs = append(tlvs, pcep.PolicyName(Printable(path.PolicyName)))
 		}
 		tlvs = append(tlvs, id)
-		if path.Name != "" && !extras.Unnamed {
-			tlvs = append(tlvs, pcep.CandidatePathName(Printable(path.Name)))
+		if pathName != "" {
+			tlvs = append(tlvs, pcep.CandidatePathName(Printable(pathName)))
 		}
 		e.Associations = append(e.Associations, &pcep.Association{
 			Type: pcep.AssociationSRPolicy, ID: srPolicyAssociationID, Source: source, TLVs: append(tlvs, pcep.Preference(path.Preference)),
 		})
-	case t.Has(pcep.StatefulColor) && e.LSP != nil:
+	case n.Has(pcep.StatefulColor) && e.LSP != nil:
 		e.LSP.TLVs = append(e.LSP.TLVs, pcep.Color(key.Color))
 	}
 }

@@ -3,28 +3,30 @@ package wire
 import (
 	"fmt"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
 
-// Capability returns an LSP's own MULTIPATH-CAP (RFC 10066 section 4.1.1), if it
-// has one: what a PCE put there, or what the configuration asks for.
-func (o Offer) Capability(base *policy.CandidatePath, extras *Extras) (pcep.MultipathCapability, bool) {
-	kept := extras.echo()
-	return o.capability(base, &kept)
-}
+// LSPMultipath are the flags of a MULTIPATH-CAP in a PCE's LSP object, which
+// replace those of its Open for that LSP (RFC 10066 section 4.1.1). They are part
+// of what the session negotiated, and never of the LSP.
+type LSPMultipath = pceattr.Optional[pcep.MultipathFlags]
 
-func (o Offer) capability(base *policy.CandidatePath, kept *echo) (pcep.MultipathCapability, bool) {
-	flags, own := o.MultipathFlags, base.Dynamic != nil && base.Dynamic.MaxPaths > 0
+// Capability returns our MULTIPATH-CAP for one LSP, if it needs its own: to
+// answer the PCE's, or for what the configuration asks.
+func (o Offer) Capability(configured *policy.CandidatePath, theirs LSPMultipath) (pcep.MultipathCapability, bool) {
+	flags, own := o.MultipathFlags, configured.Dynamic != nil && configured.Dynamic.MaxPaths > 0
 	switch {
-	case kept.capability != nil:
-		flags, own = flags&kept.capability.Flags, true
-	case wantsReverse(base):
+	case theirs.IsSet:
+		flags &= theirs.Value
+		own = true
+	case wantsReverse(configured):
 		own = true
 	default:
 		flags &^= pcep.MultipathOpposite
 	}
-	return o.multipathCapability(o.maxPaths(base), flags), own && o.Multipath
+	return o.multipathCapability(o.maxPaths(configured), flags), own && o.Multipath
 }
 
 func wantsReverse(base *policy.CandidatePath) bool {
@@ -44,32 +46,34 @@ func (o Offer) maxPaths(path *policy.CandidatePath) int {
 	return o.MaxPaths
 }
 
-func (t *Terms) readCapability(lsp *pcep.LSP, kept *echo) {
-	if capability, ok := pcep.Find[pcep.MultipathCapability](lsp.TLVs); ok && t.multipath {
-		kept.capability = &capability
+// ReadMultipath reads the MULTIPATH-CAP of an LSP object, which may be nil.
+func (n *Negotiated) ReadMultipath(lsp *pcep.LSP) LSPMultipath {
+	if lsp == nil || !n.multipath {
+		return LSPMultipath{}
 	}
+	capability, ok := pcep.Find[pcep.MultipathCapability](lsp.TLVs)
+	return LSPMultipath{Value: capability.Flags, IsSet: ok}
 }
 
 // multipathFlags are those that both sides set for one LSP.
-func (t *Terms) multipathFlags(kept *echo) pcep.MultipathFlags {
-	if kept.capability != nil {
-		return t.Offer.MultipathFlags & kept.capability.Flags
-	}
-	return t.Offer.MultipathFlags & t.theirMultipath
+func (n *Negotiated) multipathFlags(theirs LSPMultipath) pcep.MultipathFlags {
+	return n.offer.MultipathFlags & theirs.Or(n.theirMultipath)
 }
 
-// readPaths sets the lists of a version. A lone empty ERO gives none.
-func (t *Terms) readPaths(paths []pcep.Path, v *Version, kept *echo) error {
-	v.Path.Lists, kept.routes = nil, nil
+// readPaths sets the PCE's lists. A lone empty ERO gives none.
+func (n *Negotiated) readPaths(lsp *pcep.LSP, paths []pcep.Path, configured *policy.CandidatePath, pce *pceattr.Attributes, echoed *echo) error {
+	pce.Lists = nil
+	echoed.routes = nil
 	if isNoPath(paths) {
 		return nil
 	}
+	flags := n.multipathFlags(n.ReadMultipath(lsp))
 	lists, plain := make([]policy.List, len(paths)), true
 	for i, path := range paths {
 		lists[i].Weight = policy.DefaultWeight
-		err := t.readAttrib(path.Attrib, t.multipathFlags(kept), &lists[i])
+		err := n.readAttrib(path.Attrib, flags, &lists[i])
 		if err == nil {
-			err = t.readRoute(path.ERO, v.Extras.Setup, &lists[i])
+			err = n.readRoute(path.ERO, pce.Setup, &lists[i])
 		}
 		if err != nil && len(paths) > 1 {
 			err = fmt.Errorf("path %d of %d: %w", i+1, len(paths), err)
@@ -81,25 +85,25 @@ func (t *Terms) readPaths(paths []pcep.Path, v *Version, kept *echo) error {
 	}
 	if !plain {
 		for _, path := range paths {
-			kept.routes = append(kept.routes, routeAsUsed(path.ERO))
+			echoed.routes = append(echoed.routes, routeAsUsed(path.ERO))
 		}
 	}
-	v.Path.Lists = lists
-	if err := checkCounts(lists, t.Offer.maxPaths(v.Path)); err != nil {
+	pce.Lists = lists
+	if err := checkCounts(lists, n.offer.maxPaths(configured)); err != nil {
 		return err
 	}
 	if err := checkLinks(lists); err != nil {
 		return err
 	}
-	return checkComposite(v.Path)
+	return checkComposite(lists, configured.Policy.Color)
 }
 
 // readAttrib reads a PATH-ATTRIB. Of a TLV that may not repeat, the first counts.
-func (t *Terms) readAttrib(attrib *pcep.PathAttrib, flags pcep.MultipathFlags, list *policy.List) error {
+func (n *Negotiated) readAttrib(attrib *pcep.PathAttrib, flags pcep.MultipathFlags, list *policy.List) error {
 	if attrib == nil {
 		return nil
 	}
-	if !t.multipath {
+	if !n.multipath {
 		return pcep.ErrUnexpectedPathAttrib.Errorf("MULTIPATH-CAP is not in both Opens")
 	}
 	list.ID = attrib.ID
@@ -111,7 +115,7 @@ func (t *Terms) readAttrib(attrib *pcep.PathAttrib, flags pcep.MultipathFlags, l
 			return pcep.ErrMultipathUnsupported.Errorf("%v needs a capability flag that both sides set", tlv.TLVType())
 		}
 		// In the drafts, ID 0 means no opposite.
-		if opposite, ok := tlv.(pcep.OppositePath); ok && (opposite.PathID != 0 || !t.Offer.Draft) {
+		if opposite, ok := tlv.(pcep.OppositePath); ok && (opposite.PathID != 0 || !n.offer.Draft) {
 			list.Opposites = append(list.Opposites, policy.Opposite{
 				ID:        opposite.PathID,
 				SameNodes: opposite.Flags&pcep.OppositeSameNodes != 0,
@@ -123,14 +127,15 @@ func (t *Terms) readAttrib(attrib *pcep.PathAttrib, flags pcep.MultipathFlags, l
 		list.Weight = uint32(weight)
 	}
 	if color, ok := pcep.Find[pcep.Color](attrib.TLVs); ok {
-		if list.Color = uint32(color); color == 0 {
+		list.Color = uint32(color)
+		if color == 0 {
 			return pcep.ErrInvalidColor.Errorf("a constituent cannot have color 0")
 		}
 	}
-	if err := t.readClass(attrib, list); err != nil {
+	if err := n.readClass(attrib, list); err != nil {
 		return err
 	}
-	return t.readBackup(attrib, list)
+	return n.readBackup(attrib, list)
 }
 
 func flagFor(tlv pcep.TLV) pcep.MultipathFlags {
@@ -147,13 +152,15 @@ func flagFor(tlv pcep.TLV) pcep.MultipathFlags {
 	return 0
 }
 
-func (t *Terms) readClass(attrib *pcep.PathAttrib, list *policy.List) error {
+func (n *Negotiated) readClass(attrib *pcep.PathAttrib, list *policy.List) error {
 	class, ok := pcep.Find[pcep.ForwardClass](attrib.TLVs)
+	if !ok {
+		return nil
+	}
 	switch {
-	case !ok:
 	case list.Color == 0:
-		t.Tolerate("a forwarding class on a path that is not a constituent is ignored")
-	case class&pcep.ForwardClassT == 0 && !t.Offer.Draft: // some drafts had no T flag
+		n.session.Tolerate("a forwarding class on a path that is not a constituent is ignored")
+	case class&pcep.ForwardClassT == 0 && !n.offer.Draft: // some drafts had no T flag
 		return pcep.ErrMultipathUnsupported.Errorf("a forwarding class without the T flag has no meaning yet; " +
 			"if the PCE follows the draft, set its dialect to multipath-draft")
 	default:
@@ -164,12 +171,14 @@ func (t *Terms) readClass(attrib *pcep.PathAttrib, list *policy.List) error {
 
 // readBackup understands TLV 62 in every dialect, as skipping it would make a
 // backup share load.
-func (t *Terms) readBackup(attrib *pcep.PathAttrib, list *policy.List) error {
+func (n *Negotiated) readBackup(attrib *pcep.PathAttrib, list *policy.List) error {
 	backup, ok := pcep.Find[pcep.Backup](attrib.TLVs)
 	pure := backup.Flags&pcep.BackupPure != 0
+	if !ok {
+		return nil
+	}
 	switch {
-	case !ok:
-	case t.Rules.RejectBackups:
+	case n.rules.RejectBackups:
 		return pcep.ErrUnsupportedBackup.Errorf("multipath.backup is reject")
 	case list.Role == policy.Reverse && (pure || len(backup.PathIDs) > 0):
 		return pcep.ErrUnsupportedBackup.Errorf("a reverse path cannot be or have a backup")

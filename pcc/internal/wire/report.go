@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"net/netip"
-	"slices"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -19,31 +19,38 @@ type Report struct {
 	// Flags are D, S, R and C.
 	Flags pcep.LSPFlags
 	// State needs only Path and Base for an LSP that is removed.
-	State  policy.PathState
-	Extras *Extras
+	State policy.PathState
+	// Attributes are nil unless a PCE has set some.
+	Attributes *pceattr.Attributes
+	// Multipath is what the receiver last put in its own LSP object.
+	Multipath LSPMultipath
 	// Version is that of the LSP database; it is sent if the session uses it.
-	Version           uint64
-	ErrorCode         pcep.LSPErrorCode
-	Claims, Withdrawn Claims
+	Version             uint64
+	ErrorCode           pcep.LSPErrorCode
+	Bindings, Withdrawn ReportedBindings
 	// NoPaths leaves out the paths, for an LSP that does not fit a message.
 	NoPaths bool
 }
 
 // AppendReport appends a PCRpt. Its error wraps [pcep.ErrTooLong] if the LSP
 // does not fit one message even without its recorded routes.
-func (t *Terms) AppendReport(b []byte, r *Report) ([]byte, error) {
-	defer t.scratch.reset()
-	path, kept := r.State.Path, r.Extras.echo()
-	setup := t.setupType(path, r.Extras)
+func (n *Negotiated) AppendReport(b []byte, r *Report) ([]byte, error) {
+	defer n.scratch.reset()
+	path, pce := r.State.Path, cmp.Or(r.Attributes, &noAttributes)
+	echoed, setup := echoOf(pce), n.setupType(path, pce)
 	e := pcep.Entry{
-		SRP: t.scratch.srps.hold(pcep.SRP{ID: r.SRPID, Flags: r.SRPFlags, TLVs: append(t.scratch.tlvs.room(1), setup)}),
-		LSP: t.lspObject(r, setup, &kept),
+		SRP: n.scratch.srps.hold(pcep.SRP{ID: r.SRPID, Flags: r.SRPFlags, TLVs: append(n.scratch.tlvs.room(1), setup)}),
+		LSP: n.lspObject(r, pce, setup),
 	}
-	t.addIdentity(&e, path, r.Extras)
-	t.addClaims(&e, r.Claims, r.Withdrawn)
+	pathName := path.Name
+	if r.Flags&pcep.LSPCreated != 0 {
+		pathName = pce.Name // without one, the path only borrows the symbolic name
+	}
+	n.addIdentity(&e, path, pce, pathName)
+	n.addBindings(&e, r.Bindings, r.Withdrawn)
 	if r.Flags&pcep.LSPRemove == 0 && !r.NoPaths {
-		t.addPaths(&e, &r.State, setup, &kept)
-		e.Attributes = kept.attributes
+		n.addPaths(&e, r, setup, &echoed)
+		e.Attributes = echoed.attributes
 		if path.Dynamic != nil {
 			e.Attributes = constraints(path.Dynamic)
 		}
@@ -60,59 +67,36 @@ func (t *Terms) AppendReport(b []byte, r *Report) ([]byte, error) {
 }
 
 // Marker is the PCRpt that ends a synchronisation (RFC 8231 section 5.6).
-func (t *Terms) Marker(srpID uint32, version uint64) pcep.Message {
+func (n *Negotiated) Marker(srpID uint32, version uint64) pcep.Message {
 	var srp *pcep.SRP
 	if srpID != 0 {
 		srp = &pcep.SRP{ID: srpID}
 	}
-	return t.emptyReport(srp, &pcep.LSP{}, version)
+	return n.emptyReport(srp, &pcep.LSP{}, version)
 }
 
 // Absent is the PCRpt that says there is no such LSP, whatever its setup type
 // was (RFC 8232 section 6.2).
-func (t *Terms) Absent(srpID, id uint32, version uint64) pcep.Message {
+func (n *Negotiated) Absent(srpID, id uint32, version uint64) pcep.Message {
 	setup := pcep.SetupSRMPLS
-	if !t.mpls {
+	if !n.mpls {
 		setup = pcep.SetupSRv6
 	}
-	return t.emptyReport(&pcep.SRP{ID: srpID, TLVs: []pcep.TLV{setup}}, &pcep.LSP{ID: id, Flags: pcep.LSPRemove}, version)
+	return n.emptyReport(&pcep.SRP{ID: srpID, TLVs: []pcep.TLV{setup}}, &pcep.LSP{ID: id, Flags: pcep.LSPRemove}, version)
 }
 
-func (t *Terms) emptyReport(srp *pcep.SRP, lsp *pcep.LSP, version uint64) pcep.Message {
+func (n *Negotiated) emptyReport(srp *pcep.SRP, lsp *pcep.LSP, version uint64) pcep.Message {
 	lsp.TLVs = []pcep.TLV{pcep.LSPIdentifiers{}}
-	if t.Has(pcep.StatefulDBVersion) {
+	if n.Has(pcep.StatefulDBVersion) {
 		lsp.TLVs = append(lsp.TLVs, pcep.DBVersion(version))
 	}
 	return pcep.NewMessage(pcep.MsgReport, pcep.Entry{SRP: srp, LSP: lsp, Paths: []pcep.Path{{ERO: &pcep.ERO{}}}})
 }
 
-// LSPState is active only for the path that forwards. One that is valid but
-// outranked is up, as is one that drops (RFC 9862).
-func LSPState(state *policy.PathState) pcep.State {
-	switch {
-	case state.Active && !state.Dropping:
-		return pcep.StateActive
-	case state.Valid || state.Dropping:
-		return pcep.StateUp
-	}
-	return pcep.StateDown
-}
-
-// PathState is the same for one list.
-func PathState(state *policy.PathState, list int) pcep.State {
-	switch status := state.Lists[list].Status; {
-	case status == policy.ListActive:
-		return pcep.StateActive
-	case status == policy.ListStandby && state.Valid:
-		return pcep.StateUp
-	}
-	return pcep.StateDown
-}
-
 // ends are the two ends of an LSP, of one family.
-func (t *Terms) ends(path *policy.CandidatePath, extras *Extras) (source, destination netip.Addr) {
-	destination = cmp.Or(extras.Destination, path.Policy.Endpoint)
-	for _, source := range []netip.Addr{extras.Source, t.Offer.headendFor(destination), t.Local} {
+func (n *Negotiated) ends(path *policy.CandidatePath, pce *pceattr.Attributes) (source, destination netip.Addr) {
+	destination = cmp.Or(pce.Destination, path.Policy.Endpoint)
+	for _, source := range []netip.Addr{pce.Source, n.offer.headendFor(destination), n.session.Local} {
 		if source.BitLen() == destination.BitLen() {
 			return source, destination
 		}
@@ -123,34 +107,34 @@ func (t *Terms) ends(path *policy.CandidatePath, extras *Extras) (source, destin
 	return netip.IPv6Unspecified(), destination
 }
 
-func (t *Terms) lspObject(r *Report, setup pcep.SetupType, kept *echo) *pcep.LSP {
+func (n *Negotiated) lspObject(r *Report, pce *pceattr.Attributes, setup pcep.SetupType) *pcep.LSP {
 	path := r.State.Path
-	lsp := t.scratch.lsps.hold(pcep.LSP{ID: r.ID, Flags: r.Flags, State: LSPState(&r.State), TLVs: t.scratch.tlvs.room(8)})
-	if !r.Extras.AdminDown && r.Flags&pcep.LSPRemove == 0 {
+	lsp := n.scratch.lsps.hold(pcep.LSP{ID: r.ID, Flags: r.Flags, State: LSPState(&r.State), TLVs: n.scratch.tlvs.room(8)})
+	if !pce.AdminDown && r.Flags&pcep.LSPRemove == 0 {
 		lsp.Flags |= pcep.LSPAdminUp
 	}
 	add := func(tlv pcep.TLV) { lsp.TLVs = append(lsp.TLVs, tlv) }
 	add(pcep.SymbolicName(r.Name))
-	source, destination := t.ends(path, r.Extras)
+	source, destination := n.ends(path, pce)
 	add(pcep.LSPIdentifiers{
 		Sender: source, LSPID: uint16(r.ID >> 16), TunnelID: uint16(r.ID), ExtendedTunnelID: source, Endpoint: destination,
 	})
-	if t.Has(pcep.StatefulDBVersion) {
+	if n.Has(pcep.StatefulDBVersion) {
 		add(pcep.DBVersion(r.Version))
 	}
-	if code := cmp.Or(r.ErrorCode, standingError(r)); code != 0 {
+	if code := cmp.Or(r.ErrorCode, ErrorCode(&r.State)); code != 0 {
 		add(code)
 	}
-	if capability, own := t.Offer.capability(r.State.Base, kept); own && t.multipath {
+	if capability, own := n.offer.Capability(r.State.Base, r.Multipath); own && n.multipath {
 		add(capability)
 	}
-	if path.Priority != policy.DefaultPriority && t.srPolicyFlags&pcep.SRPolicyPriority != 0 {
+	if path.Priority != policy.DefaultPriority && n.srPolicyFlags&pcep.SRPolicyPriority != 0 {
 		add(pcep.Priority(path.Priority))
 	}
-	if path.ENLP != policy.ENLPUnset && setup == pcep.SetupSRMPLS && t.srPolicyFlags&pcep.SRPolicyExplicitNull != 0 {
+	if path.ENLP != policy.ENLPUnset && setup == pcep.SetupSRMPLS && n.srPolicyFlags&pcep.SRPolicyExplicitNull != 0 {
 		add(pcep.ExplicitNull(path.ENLP))
 	}
-	if path.DropUponInvalid && t.srPolicyFlags&pcep.SRPolicyInvalidation != 0 {
+	if path.DropUponInvalid && n.srPolicyFlags&pcep.SRPolicyInvalidation != 0 {
 		drop := pcep.Invalidation{Config: pcep.InvalidationDrop}
 		if r.State.Dropping {
 			drop.Oper = pcep.InvalidationDrop
@@ -160,44 +144,37 @@ func (t *Terms) lspObject(r *Report, setup pcep.SetupType, kept *echo) *pcep.LSP
 	return lsp
 }
 
-func standingError(r *Report) pcep.LSPErrorCode {
-	switch {
-	case r.Extras.AdminDown:
-		return pcep.LSPErrorAdminDown
-	case slices.ContainsFunc(r.State.Lists, func(list policy.ListState) bool { return list.Unverified }):
-		return pcep.LSPErrorSIDVerification
-	}
-	return 0
-}
-
 // addPaths gives each list an ERO, and an RRO if it carries traffic or could.
-func (t *Terms) addPaths(e *pcep.Entry, state *policy.PathState, setup pcep.SetupType, kept *echo) {
-	lists, flags := state.Path.Lists, t.multipathFlags(kept)
-	if len(lists) == 0 || state.Path.IsComposite() && (!t.multipath || flags&pcep.MultipathComposite == 0) {
+func (n *Negotiated) addPaths(e *pcep.Entry, r *Report, setup pcep.SetupType, echoed *echo) {
+	state := &r.State
+	lists, flags := state.Path.Lists, n.multipathFlags(r.Multipath)
+	if len(lists) == 0 || state.Path.IsComposite() && (!n.multipath || flags&pcep.MultipathComposite == 0) {
 		return
 	}
 	first, end := 0, len(lists)
-	bare := !t.multipath || len(lists) == 1 && needsNoAttrib(&lists[0])
+	bare := !n.multipath || len(lists) == 1 && needsNoAttrib(&lists[0])
 	if bare {
-		if first = mainList(state); first < 0 {
+		first = mainList(state)
+		if first < 0 {
 			return
 		}
 		end = first + 1
 	}
-	e.Paths, e.Recorded = t.scratch.paths.room(end-first), t.scratch.recorded.room(end-first)
+	e.Paths, e.Recorded = n.scratch.paths.room(end-first), n.scratch.recorded.room(end-first)
 	ids := map[uint32]bool{}
 	for i := first; i < end; i++ {
-		list, path := &lists[i], pcep.Path{ERO: t.scratch.eros.hold(pcep.ERO{})}
-		if len(kept.routes) == len(lists) {
-			path.ERO.Hops = kept.routes[i].Hops
+		list, path := &lists[i], pcep.Path{ERO: n.scratch.eros.hold(pcep.ERO{})}
+		if len(echoed.routes) == len(lists) {
+			path.ERO.Hops = echoed.routes[i].Hops
 		} else {
-			path.ERO.Hops = t.scratch.hopsOf(list, setup)
+			path.ERO.Hops = n.scratch.hopsOf(list, setup)
 		}
 		operational := PathState(state, i)
 		if !bare {
-			path.Attrib = t.attribOf(list, flags)
+			path.Attrib = n.attribOf(list, flags)
+			path.Attrib.State = operational
 			// BGP lets lists share an ID, and PCEP does not.
-			if path.Attrib.State = operational; ids[list.ID] {
+			if ids[list.ID] {
 				path.Attrib.ID = 0
 			}
 			ids[list.ID] = true
@@ -205,7 +182,7 @@ func (t *Terms) addPaths(e *pcep.Entry, state *policy.PathState, setup pcep.Setu
 		e.Paths = append(e.Paths, path)
 		if len(path.ERO.Hops) > 0 && (operational == pcep.StateActive || operational == pcep.StateUp && list.Role == policy.Forward) {
 			e.Recorded = append(e.Recorded, pcep.RecordedPath{
-				Attrib: withWeight(path.Attrib, list, state.Lists[i].Weight), RRO: t.scratch.rros.hold(pcep.RRO{Hops: path.ERO.Hops}),
+				Attrib: withWeight(path.Attrib, list, state.Lists[i].Weight), RRO: n.scratch.rros.hold(pcep.RRO{Hops: path.ERO.Hops}),
 			})
 		}
 	}
@@ -230,8 +207,8 @@ func mainList(state *policy.PathState) int {
 	return best
 }
 
-func (t *Terms) attribOf(list *policy.List, flags pcep.MultipathFlags) *pcep.PathAttrib {
-	attrib := t.scratch.attribs.hold(pcep.PathAttrib{ID: list.ID, TLVs: t.scratch.tlvs.room(4)})
+func (n *Negotiated) attribOf(list *policy.List, flags pcep.MultipathFlags) *pcep.PathAttrib {
+	attrib := n.scratch.attribs.hold(pcep.PathAttrib{ID: list.ID, TLVs: n.scratch.tlvs.room(4)})
 	add := func(tlv pcep.TLV) {
 		if needed := flagFor(tlv); flags&needed == needed {
 			attrib.TLVs = append(attrib.TLVs, tlv)
@@ -262,7 +239,7 @@ func (t *Terms) attribOf(list *policy.List, flags pcep.MultipathFlags) *pcep.Pat
 		add(pcep.Color(list.Color))
 	}
 	switch {
-	case list.HasClass && t.Offer.Draft:
+	case list.HasClass && n.offer.Draft:
 		add(pcep.ForwardClassDraftT | pcep.ForwardClass(list.Class))
 	case list.HasClass:
 		add(pcep.ForwardClassT | pcep.ForwardClass(list.Class))

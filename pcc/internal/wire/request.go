@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -12,70 +13,63 @@ import (
 // MaxNameLen bounds symbolic, policy and candidate path names, in bytes.
 const MaxNameLen = 1024
 
-// Faults of a path that a PCE left without a way.
-const (
-	faultNoPath    = "the PCE has no path for it"
-	faultAdminDown = "the PCE set it administratively down"
-)
-
-// Version is an LSP as a PCE wants it.
-type Version struct {
-	Path   *policy.CandidatePath
-	Extras Extras
-	// Bound are the SIDs that answer the Bindings of a current version.
+// Target is the LSP that a request is about, as it is now.
+type Target struct {
+	// Name is the symbolic name.
+	Name string
+	// Configured is the source's own path, or [pceattr.Defaults].
+	Configured *policy.CandidatePath
+	// Attributes are nil unless a PCE has set some.
+	Attributes *pceattr.Attributes
+	// Bound are the SIDs that answer the bindings of the path in force.
 	Bound []policy.Segment
-	// Alarm is an inconsistency that the operator should hear of (RFC 10067).
-	Alarm string
 }
 
 // Creation is a request for a new LSP.
 type Creation struct {
-	Version
-	Name string
+	Name       string
+	Ref        policy.Ref
+	Attributes *pceattr.Attributes
 	// Anonymous is set when the PCE gave no candidate path identifier, so that
 	// the discriminator is the caller's to choose.
 	Anonymous bool
 }
 
 // ReadCreate reads a PCInitiate that creates an LSP (RFC 8281 section 5.3).
-func (t *Terms) ReadCreate(e *pcep.Entry) (Creation, error) {
+func (n *Negotiated) ReadCreate(e *pcep.Entry) (Creation, error) {
+	setup, err := n.readSetupType(e)
+	if err != nil {
+		return Creation{}, err
+	}
 	name, _ := pcep.Find[pcep.SymbolicName](e.LSP.TLVs)
-	c := Creation{Name: string(name)}
-	c.Path = &policy.CandidatePath{Preference: policy.DefaultPreference, Priority: policy.DefaultPriority}
-	var err error
-	if c.Extras.Setup, err = t.readSetupType(e); err != nil {
-		return c, err
-	}
 	if name == "" {
-		return c, pcep.ErrMissingName
+		return Creation{}, pcep.ErrMissingName
 	}
-	if err := t.identify(e, &c); err != nil {
-		return c, err
+	c := Creation{Name: string(name), Attributes: &pceattr.Attributes{PCE: n.rules.PCE, Setup: setup}}
+	if err := n.identify(e, &c); err != nil {
+		return Creation{}, err
 	}
-	if c.Path.Name == "" {
-		c.Path.Name, c.Extras.Unnamed = c.Name, true
-	}
-	return c, t.readWantedState(e, &c.Version, nil, c.Name)
+	return c, n.readWantedState(e, &Target{Name: c.Name, Configured: pceattr.Defaults(c.Ref, c.Name)}, c.Attributes)
 }
 
-// ReadUpdate reads a PCUpd for the LSP that is now current. base is the
-// configured path under it, or nil if a PCE created the LSP.
-func (t *Terms) ReadUpdate(e *pcep.Entry, current Version, base *policy.CandidatePath, name string) (Version, error) {
-	path := *current.Path
-	v := Version{Path: &path, Extras: current.Extras, Bound: current.Bound}
-	// An update holds the whole wanted state (RFC 8231 section 6.2).
-	path.Fault, path.Priority, path.ENLP, path.DropUponInvalid = "", policy.DefaultPriority, policy.ENLPUnset, false
-	if base != nil {
-		path.Fault, path.Priority, path.ENLP, path.DropUponInvalid = base.Fault, base.Priority, base.ENLP, base.DropUponInvalid
+// ReadUpdate reads a PCUpd, which holds the whole wanted state (RFC 8231 section
+// 6.2). Only associations and binding SIDs outlast a message that leaves them
+// out (RFC 8697 and RFC 9604).
+func (n *Negotiated) ReadUpdate(e *pcep.Entry, target *Target) (*pceattr.Attributes, error) {
+	setup, err := n.readSetupType(e)
+	if err != nil {
+		return nil, err
 	}
-	var err error
-	if v.Extras.Setup, err = t.readSetupType(e); err != nil {
-		return v, err
+	last := cmp.Or(target.Attributes, &noAttributes)
+	pce := &pceattr.Attributes{
+		PCE: n.rules.PCE, Setup: setup,
+		Name: last.Name, PolicyName: last.PolicyName, Preference: last.Preference, Bindings: last.Bindings,
+		Origin: last.Origin, Source: last.Source, Destination: last.Destination,
 	}
-	if err := t.reidentify(e, &v); err != nil {
-		return v, err
+	if err := n.reidentify(e, target.Configured.Ref, pce); err != nil {
+		return nil, err
 	}
-	return v, t.readWantedState(e, &v, base, name)
+	return pce, n.readWantedState(e, target, pce)
 }
 
 // IsEmptyUpdate reports whether a PCUpd asks for no path and no binding.
@@ -88,9 +82,9 @@ func isNoPath(paths []pcep.Path) bool {
 	return len(paths) == 1 && paths[0].Attrib == nil && len(paths[0].ERO.Hops) == 0
 }
 
-func (t *Terms) readSetupType(e *pcep.Entry) (pcep.SetupType, error) {
+func (n *Negotiated) readSetupType(e *pcep.Entry) (pcep.SetupType, error) {
 	setup, _ := pcep.Find[pcep.SetupType](e.SRP.TLVs)
-	if t.agreed(setup) {
+	if n.agreed(setup) {
 		return setup, nil
 	}
 	for _, path := range e.Paths {
@@ -102,44 +96,35 @@ func (t *Terms) readSetupType(e *pcep.Entry) (pcep.SetupType, error) {
 }
 
 // readWantedState reads what creating and updating have in common.
-func (t *Terms) readWantedState(e *pcep.Entry, v *Version, base *policy.CandidatePath, name string) error {
+func (n *Negotiated) readWantedState(e *pcep.Entry, target *Target, pce *pceattr.Attributes) error {
 	if len(e.Paths) == 0 {
 		return pcep.ErrMissingERO
 	}
 	if err := checkSupported(e); err != nil {
 		return err
 	}
-	if longest := max(len(name), len(v.Path.Name), len(v.Path.PolicyName)); longest > MaxNameLen {
+	if longest := max(len(target.Name), len(pce.Name), len(pce.PolicyName)); longest > MaxNameLen {
 		return pcep.ErrUnacceptableParameters.Errorf("a name has %d bytes, and the limit is %d", longest, MaxNameLen)
 	}
-	kept := v.Extras.echo()
-	kept.attributes = e.Attributes
-	t.readCapability(e.LSP, &kept)
-	if err := t.readPaths(e.Paths, v, &kept); err != nil {
+	echoed := echoOf(target.Attributes)
+	echoed.attributes = e.Attributes
+	if err := n.readPaths(e.LSP, e.Paths, target.Configured, pce, &echoed); err != nil {
 		return err
 	}
-	if err := readBindings(e.LSP, v.Path, v.Bound, &kept); err != nil {
+	if err := readBindings(e.LSP, target, pce, &echoed); err != nil {
 		return err
 	}
-	if err := t.readGroups(e.Associations, v, &kept); err != nil {
+	if err := n.readGroups(e.Associations, pce, &echoed); err != nil {
 		return err
 	}
-	t.readPolicyTLVs(e.LSP.TLVs, v)
-
-	switch {
-	case len(v.Path.Lists) > 0:
-	case base != nil && base.Dynamic == nil:
-		v.Path.Lists, v.Extras.Setup = base.Lists, 0
-	default:
-		v.Path.Fault = faultNoPath
-	}
-	if v.Extras.AdminDown = e.LSP.Flags&pcep.LSPAdminUp == 0 && t.Rules.AdminDown; v.Extras.AdminDown {
-		v.Path.Fault = faultAdminDown
-	}
-	if err := v.Extras.setEcho(&kept); err != nil {
+	n.readPolicyTLVs(e.LSP.TLVs, pce)
+	pce.AdminDown = e.LSP.Flags&pcep.LSPAdminUp == 0 && n.rules.AdminDown
+	var err error
+	pce.Echo, err = echoed.encode()
+	if err != nil {
 		return err
 	}
-	return t.checkReportable(v, name)
+	return n.checkReportable(e.LSP, target, pce)
 }
 
 // checkSupported refuses objects that must be processed and mean nothing to a
@@ -165,45 +150,47 @@ func checkSupported(e *pcep.Entry) error {
 }
 
 // readPolicyTLVs reads TLVs 68 to 70, each only if the PCE announced it (RFC 9862).
-func (t *Terms) readPolicyTLVs(tlvs []pcep.TLV, v *Version) {
-	if priority, ok := pcep.Find[pcep.Priority](tlvs); ok && t.srPolicyFlags&pcep.SRPolicyPriority != 0 {
-		v.Path.Priority = uint8(priority)
+func (n *Negotiated) readPolicyTLVs(tlvs []pcep.TLV, pce *pceattr.Attributes) {
+	if priority, ok := pcep.Find[pcep.Priority](tlvs); ok && n.srPolicyFlags&pcep.SRPolicyPriority != 0 {
+		pce.Priority = pceattr.Some(uint8(priority))
 	}
 	enlp, _ := pcep.Find[pcep.ExplicitNull](tlvs)
 	if enlp >= pcep.ExplicitNullIPv4 && enlp <= pcep.ExplicitNullNeither &&
-		t.srPolicyFlags&pcep.SRPolicyExplicitNull != 0 && v.Extras.Setup == pcep.SetupSRMPLS {
-		// A configured policy overrides the PCE's.
-		v.Path.ENLP = cmp.Or(v.Path.ENLP, policy.ENLP(enlp))
+		n.srPolicyFlags&pcep.SRPolicyExplicitNull != 0 && pce.Setup == pcep.SetupSRMPLS {
+		pce.ENLP = policy.ENLP(enlp)
 	}
-	if drop, ok := pcep.Find[pcep.Invalidation](tlvs); ok && t.srPolicyFlags&pcep.SRPolicyInvalidation != 0 {
-		v.Path.DropUponInvalid = drop.Config&pcep.InvalidationDrop != 0
+	if drop, ok := pcep.Find[pcep.Invalidation](tlvs); ok && n.srPolicyFlags&pcep.SRPolicyInvalidation != 0 {
+		pce.DropUponInvalid = pceattr.Some(drop.Config&pcep.InvalidationDrop != 0)
 	}
 }
 
 // checkReportable refuses an LSP whose report could not fit one message. Only
 // an LSP that comes near is encoded to find out.
-func (t *Terms) checkReportable(v *Version, name string) error {
+func (n *Negotiated) checkReportable(lsp *pcep.LSP, target *Target, pce *pceattr.Attributes) error {
 	const mostBesidePaths, mostPerList, mostPerItem = 8192, 48, 24
-	size := mostBesidePaths + len(v.Extras.Echo)
-	for i := range v.Path.Lists {
-		list := &v.Path.Lists[i]
+	size := mostBesidePaths + len(pce.Echo)
+	for i := range pce.Lists {
+		list := &pce.Lists[i]
 		size += mostPerList + mostPerItem*(len(list.Segments)+len(list.Opposites)+len(list.Backups))
 	}
 	if size <= pcep.MaxMessageLen {
 		return nil
 	}
-	state := policy.PathState{Path: v.Path, Base: v.Path, Lists: make([]policy.ListState, len(v.Path.Lists))}
-	report := Report{ID: 1, Name: name, State: state, Extras: &v.Extras, Version: 1, ErrorCode: pcep.LSPErrorUnknown}
-	for _, binding := range v.Path.Bindings {
-		report.Claims.Bindings = append(report.Claims.Bindings,
+	path := pceattr.Merge(target.Configured, pce)
+	report := Report{
+		ID: 1, Name: target.Name, Attributes: pce, Multipath: n.ReadMultipath(lsp), Version: 1, ErrorCode: pcep.LSPErrorUnknown,
+		State: policy.PathState{Path: &path, Base: &path, Lists: make([]policy.ListState, len(path.Lists))},
+	}
+	for _, binding := range path.Bindings {
+		report.Bindings.SIDs = append(report.Bindings.SIDs,
 			pcep.Binding{Type: pcep.BindingSRv6Structured, SID: binding.SID.SID()})
 	}
-	if _, err := t.AppendReport(nil, &report); err != nil {
+	if _, err := n.AppendReport(nil, &report); err != nil {
 		return pcep.ErrUnacceptableParameters.Errorf("the LSP could not be reported: %w", err)
 	}
 	return nil
 }
 
-func (t *Terms) isHeadend(address netip.Addr) bool {
-	return address == t.Local || slices.Contains(t.Offer.Headend[:], address)
+func (n *Negotiated) isHeadend(address netip.Addr) bool {
+	return address == n.session.Local || slices.Contains(n.offer.Headend[:], address)
 }

@@ -12,7 +12,7 @@ import (
 const entryBits = 0xfff
 
 // readRoute gives a list the segments of an ERO, all or none.
-func (t *Terms) readRoute(route *pcep.ERO, setup pcep.SetupType, list *policy.List) error {
+func (n *Negotiated) readRoute(route *pcep.ERO, setup pcep.SetupType, list *policy.List) error {
 	if len(route.Hops) == 0 {
 		return nil
 	}
@@ -21,7 +21,7 @@ func (t *Terms) readRoute(route *pcep.ERO, setup pcep.SetupType, list *policy.Li
 		var err error
 		switch hop := hop.(type) {
 		case *pcep.SRHop:
-			list.Segments[i], err = t.readLabel(hop, setup)
+			list.Segments[i], err = n.readLabel(hop, setup)
 		case *pcep.SRv6Hop:
 			list.Segments[i], err = readSID(hop, setup)
 			if hop.Flags&pcep.SRv6Verify != 0 {
@@ -34,9 +34,9 @@ func (t *Terms) readRoute(route *pcep.ERO, setup pcep.SetupType, list *policy.Li
 			return fmt.Errorf("hop %d: %w", i+1, err)
 		}
 	}
-	limit, tooMany := t.Offer.MaxLabels, pcep.ErrTooManyLabels
+	limit, tooMany := n.offer.MaxLabels, pcep.ErrTooManyLabels
 	if setup == pcep.SetupSRv6 {
-		limit, tooMany = t.Offer.MaxSIDs, pcep.ErrTooManySRv6SIDs
+		limit, tooMany = n.offer.MaxSIDs, pcep.ErrTooManySRv6SIDs
 	}
 	if list.Role == policy.Reverse {
 		limit = math.MaxUint8 // the far end pushes it, and may have any MSD
@@ -50,7 +50,7 @@ func (t *Terms) readRoute(route *pcep.ERO, setup pcep.SetupType, list *policy.Li
 var errNoSID = pcep.ErrUnsupportedParameter.Errorf("it has no SID, and this headend does not resolve NAIs")
 
 // readLabel applies RFC 8664 section 5.2.2.
-func (t *Terms) readLabel(hop *pcep.SRHop, setup pcep.SetupType) (policy.Segment, error) {
+func (n *Negotiated) readLabel(hop *pcep.SRHop, setup pcep.SetupType) (policy.Segment, error) {
 	label, isLabel := hop.Label()
 	switch {
 	case setup != pcep.SetupSRMPLS:
@@ -58,13 +58,13 @@ func (t *Terms) readLabel(hop *pcep.SRHop, setup pcep.SetupType) (policy.Segment
 	case hop.Flags&pcep.SRNoSID != 0:
 		return policy.Segment{}, errNoSID
 	case !isLabel && hop.NAI.Type >= pcep.NAIIPv4Adjacency:
-		return labelAt(t.Rules.SRLB, hop.SID, pcep.ErrNoSRLB, pcep.ErrIndexBeyondSRLB)
+		return labelAt(n.rules.SRLB, hop.SID, pcep.ErrNoSRLB, pcep.ErrIndexBeyondSRLB)
 	case !isLabel:
-		return labelAt(t.Rules.SRGB, hop.SID, pcep.ErrNoSRGB, pcep.ErrIndexBeyondSRGB)
+		return labelAt(n.rules.SRGB, hop.SID, pcep.ErrNoSRGB, pcep.ErrIndexBeyondSRGB)
 	case label < policy.FirstUnreservedLabel && label != policy.IPv4ExplicitNull && label != policy.IPv6ExplicitNull:
 		return policy.Segment{}, pcep.ErrBadLabel.Errorf("label %d is reserved", label)
 	case hop.Flags&pcep.SRFullEntry != 0:
-		t.Tolerate("the TC, S and TTL that the PCE sets in labels are overridden")
+		n.session.Tolerate("the TC, S and TTL that the PCE sets in labels are overridden")
 	}
 	return policy.Label(label), nil
 }

@@ -8,7 +8,8 @@ type arena[T any] struct{ chunk []T }
 func (a *arena[T]) take(n int) []T {
 	used := len(a.chunk)
 	if used+n > cap(a.chunk) {
-		a.chunk, used = make([]T, 0, max(n, 2*cap(a.chunk))), 0
+		a.chunk = make([]T, 0, max(n, 2*cap(a.chunk)))
+		used = 0
 	}
 	a.chunk = a.chunk[:used+n]
 	return a.chunk[used : used+n : used+n]
