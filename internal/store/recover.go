@@ -11,8 +11,8 @@ import (
 // whose header is destroyed.
 const maxCandidates = 256
 
-// readFile gives the newest commit that is whole. If the file is damaged it
-// also says how, and what is lost.
+// readFile reads the last commit. If a header is damaged it also says what that
+// has cost.
 func readFile(file io.ReaderAt, size int64) (snapshot, *damage, error) {
 	if size == 0 {
 		return snapshot{}, nil, errors.New("it is empty")
@@ -40,7 +40,7 @@ func readFile(file io.ReaderAt, size int64) (snapshot, *damage, error) {
 	case !trusted(1 - best):
 		return p.recoverHeader(newest, other, current, err)
 	case err != nil:
-		return p.fallBack(other, current, err)
+		return snapshot{}, nil, p.explainBroken(best, other, current, err)
 	case !newest.isAt(best) || !other.isAt(1-best):
 		return current, &damage{summary: "a header has a damaged page number or type; nothing was lost"}, nil
 	}
@@ -53,24 +53,27 @@ func isDamage(err error) bool {
 	return !errors.Is(err, errNewerFormat) && !errors.As(err, &errno)
 }
 
-// fallBack goes back one commit, because the pages of the last are damaged.
-func (p pages) fallBack(older header, broken snapshot, fault error) (snapshot, *damage, error) {
+// explainBroken refuses a file whose last commit has damaged pages. Undoing an
+// acknowledged commit, such as a drain, moves traffic, so that is left to the
+// operator, who is told what it would cost.
+func (p pages) explainBroken(page uint64, older header, broken snapshot, fault error) error {
 	previous, err := p.readCommit(older)
 	if err != nil {
-		return snapshot{}, nil, fault
+		return fault
 	}
-	return previous, lostCommit(previous, broken, fmt.Sprintf("its last commit is unreadable (%v)", fault)), nil
+	loss := lostCommit(previous, broken, fmt.Sprintf("the commit before is whole, and zeroing the header at byte %d goes back to it", page*p.size))
+	return fmt.Errorf("in its last commit, %w; %s", fault, loss.words(nil))
 }
 
-func lostCommit(kept, broken snapshot, cause string) *damage {
-	d := &damage{summary: cause + " and is undone"}
+func lostCommit(kept, broken snapshot, summary string) *damage {
+	d := &damage{summary: summary}
 	if broken.tables != nil {
 		d.compare(kept, broken)
 	}
 	if len(d.changes) == 0 {
-		d.summary += "; what it changed is lost and cannot be named, so check drains and the paths from controllers"
+		d.summary += "; what that loses cannot be named, so check drains and the paths from controllers"
 	} else {
-		d.summary += "; lost, as far as it can be read"
+		d.summary += "; as far as can be read, that loses"
 	}
 	return d
 }
@@ -101,13 +104,13 @@ func (p pages) recoverHeader(valid, damaged header, current snapshot, fault erro
 		return snapshot{}, nil, fmt.Errorf("one header is damaged, and under the other %w", fault)
 	case age == older:
 		return current, &damage{summary: "the older of its two headers is damaged; nothing was lost"}, nil
+	case age == newer && (s.rootIsPlausible() || len(s.doubtful.changes) == 0):
+		broken, _ := p.readTree(damaged.Root)
+		return current, lostCommit(current, broken, "its last commit has a damaged header and damaged pages, and is undone"), nil
 	case len(s.doubtful.changes) > 0:
 		s.doubtful.summary = "one of its two headers is destroyed; if that was the older, nothing was lost; " +
-			"if the newer, the last commit is undone, and it made some or all of these changes"
+			"if the newer, the last commit is undone, and unless its pages were destroyed too, its changes are among these"
 		return current, &s.doubtful, nil
-	case age == newer:
-		broken, _ := p.readTree(damaged.Root)
-		return current, lostCommit(current, broken, "its last commit has a damaged header and damaged pages"), nil
 	}
 	return current, &damage{summary: "one of its two headers is destroyed; the file holds no later commit than the other's, " +
 		"so nothing was lost unless that commit's pages were destroyed too"}, nil
@@ -154,7 +157,7 @@ func (s *search) age() age {
 		return older
 	case s.damaged.Commit == next:
 		return newer
-	case s.damaged.Commit == previous:
+	case s.damaged.Commit == previous && previous != 0:
 		return older
 	}
 	return unknown
@@ -176,6 +179,12 @@ func (s *search) run(age age) error {
 		}
 	}
 	return s.scan()
+}
+
+// rootIsPlausible reports whether the damaged header still names a page that
+// can be its commit's root.
+func (s *search) rootIsPlausible() bool {
+	return s.damaged.Root >= 2 && s.damaged.Root < s.count && s.damaged.Root != s.valid.Root
 }
 
 // mayBeNext holds for every commit of format 1, which records no number.
