@@ -11,20 +11,20 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// terms are the settings that a session is held on.
-type terms struct {
+// sessionConfig holds the settings whose change needs a new session.
+type sessionConfig struct {
 	asn      uint32
 	routerID netip.Addr
 	neighbor Neighbor
 }
 
-func (t *terms) external() bool { return t.neighbor.ASN != t.asn }
+func (c *sessionConfig) external() bool { return c.neighbor.ASN != c.asn }
 
-func (t *terms) place(family wire.Family) unique.Handle[place] {
+func (c *sessionConfig) fib(family wire.Family) unique.Handle[fib] {
 	if family.IsSRPolicy() {
-		return unique.Make(place{})
+		return unique.Make(fib{})
 	}
-	return unique.Make(place{t.neighbor.Steering.Table, t.neighbor.Steering.VRF})
+	return unique.Make(fib{c.neighbor.Steering.Table, c.neighbor.Steering.VRF})
 }
 
 // advertisement is what the routes of one UPDATE share. It never changes.
@@ -68,41 +68,41 @@ type announcement struct {
 	attributes *wire.Attributes
 }
 
-// judge decides on an announcement, whatever its routes.
-func (t *terms) judge(a announcement) verdict {
+// validate decides on an announcement, whatever its routes.
+func (c *sessionConfig) validate(a announcement) verdict {
 	attributes := a.attributes
 	var v verdict
 	switch {
 	case attributes.Fault != nil:
 		return refuse(actionWithdrawn, "%v", attributes.Fault)
 	case a.family.IsSRPolicy():
-		v = t.judgePolicy(a)
+		v = c.validatePolicy(a)
 	default:
-		v = judgeColored(a)
+		v = validateColored(a)
 	}
 	switch {
 	case v.accepted == nil:
 		return v
-	case attributes.Path.Contains(t.asn):
-		return refuse(actionUnusable, "its AS_PATH holds our own AS %d", t.asn)
-	case attributes.OriginatorID == t.routerID:
-		return refuse(actionUnusable, "its ORIGINATOR_ID is our own router ID %s", t.routerID)
+	case attributes.Path.Contains(c.asn):
+		return refuse(actionUnusable, "its AS_PATH holds our own AS %d", c.asn)
+	case attributes.OriginatorID == c.routerID:
+		return refuse(actionUnusable, "its ORIGINATOR_ID is our own router ID %s", c.routerID)
 	}
 	neighborAS, _ := attributes.Path.Ends()
 	v.accepted.record = a.record()
 	v.accepted.rank = rank{
 		localPref: attributes.LocalPref, pathLength: attributes.Path.Length(), origin: attributes.Origin,
-		med: attributes.MED, neighborAS: cmp.Or(neighborAS, t.neighbor.ASN),
-		routerID: cmp.Or(attributes.OriginatorID, a.routerID), clusterHops: attributes.ClusterHops, neighbor: t.neighbor.Address,
+		med: attributes.MED, neighborAS: cmp.Or(neighborAS, c.neighbor.ASN),
+		routerID: cmp.Or(attributes.OriginatorID, a.routerID), clusterHops: attributes.ClusterHops, neighbor: c.neighbor.Address,
 	}
-	if !t.external() {
+	if !c.external() {
 		v.accepted.internal = 1
 	}
 	return v
 }
 
-// judgePolicy applies RFC 9830 section 4.2.
-func (t *terms) judgePolicy(a announcement) verdict {
+// validatePolicy applies RFC 9830 section 4.2.
+func (c *sessionConfig) validatePolicy(a announcement) verdict {
 	attributes := a.attributes
 	if !attributes.NoAdvertise && len(attributes.Targets) == 0 {
 		return refuse(actionWithdrawn, "it has neither the NO_ADVERTISE community nor a route target in IPv4 address format")
@@ -111,15 +111,15 @@ func (t *terms) judgePolicy(a announcement) verdict {
 	if err != nil {
 		return refuse(actionWithdrawn, "%v", err)
 	}
-	if len(attributes.Targets)+attributes.OtherTargets > 0 && !slices.Contains(attributes.Targets, t.routerID) {
-		return refuse(actionUnusable, "none of its route targets %v is our router ID %s", attributes.Targets, t.routerID)
+	if len(attributes.Targets)+attributes.OtherTargets > 0 && !slices.Contains(attributes.Targets, c.routerID) {
+		return refuse(actionUnusable, "none of its route targets %v is our router ID %s", attributes.Targets, c.routerID)
 	}
-	if unknown := firstUnknown(parsed); unknown != "" && !t.neighbor.IgnoreUnknownSubTLVs {
+	if unknown := firstUnknown(parsed); unknown != "" && !c.neighbor.IgnoreUnknownSubTLVs {
 		return refuse(actionUnusable, "%s is unknown, and ignore_unknown_sub_tlvs is not set", unknown)
 	}
 
 	_, originAS := attributes.Path.Ends()
-	origin := originator{cmp.Or(originAS, t.neighbor.ASN), cmp.Or(attributes.RouteOrigin, attributes.OriginatorID, a.routerID)}
+	origin := originator{cmp.Or(originAS, c.neighbor.ASN), cmp.Or(attributes.RouteOrigin, attributes.OriginatorID, a.routerID)}
 	if origin.address.IsUnspecified() {
 		origin.address = netip.Addr{}
 	}
@@ -142,9 +142,9 @@ func firstUnknown(parsed *wire.SRPolicy) string {
 	return ""
 }
 
-// judgeColored prepares steering (RFC 9256 section 8.4). A route without a
+// validateColored prepares steering (RFC 9256 section 8.4). A route without a
 // color is not held: it only withdraws an earlier one that had.
-func judgeColored(a announcement) verdict {
+func validateColored(a announcement) verdict {
 	accepted := &advertisement{nextHop: a.nextHop}
 	for _, color := range a.attributes.Colors {
 		if color.Color != 0 {

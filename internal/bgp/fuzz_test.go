@@ -58,7 +58,7 @@ func FuzzUpdates(f *testing.F) {
 		var receivers []*receiver
 		for _, settings := range s.config.Neighbors {
 			n := s.neighbors[settings.Address]
-			n.receiver = newReceiver(n, terms{config.ASN, config.RouterID, settings}, 0)
+			n.receiver = newReceiver(n, sessionConfig{config.ASN, config.RouterID, settings}, 0)
 			n.receiver.Up(peering.Session{RouterID: settings.Address, Families: allFamilies})
 			receivers = append(receivers, n.receiver)
 		}

@@ -16,12 +16,12 @@ const retryInterval = time.Second
 // routeKey names what routes compete for. Prefixes that neighbors steer into
 // different tables do not compete.
 type routeKey struct {
-	nlri  wire.NLRI
-	place unique.Handle[place]
+	nlri wire.NLRI
+	fib  unique.Handle[fib]
 }
 
-// place is a routing table. It is the zero value for an SR Policy.
-type place struct {
+// fib names a routing table of the kernel. It is the zero value for an SR Policy.
+type fib struct {
 	table uint32
 	vrf   string
 }
@@ -99,8 +99,8 @@ func (s *Speaker) uninstall(d *destination) {
 }
 
 func (k routeKey) steered() policy.Destination {
-	place := k.place.Value()
-	return policy.Destination{Table: place.table, VRF: place.vrf, Prefix: k.nlri.Prefix()}
+	fib := k.fib.Value()
+	return policy.Destination{Table: fib.table, VRF: fib.vrf, Prefix: k.nlri.Prefix()}
 }
 
 // retryLater tries waiting routes for as long as some find room. Other sources

@@ -71,7 +71,7 @@ func (n *neighbor) limit(family wire.Family) (limit, used int) {
 func (n *neighbor) start(r *receiver) {
 	n.stop(wire.ConfigurationChange)
 	n.receiver = r
-	n.settings = r.terms.neighbor
+	n.settings = r.config.neighbor
 	for _, t := range n.tables {
 		if slices.Contains(n.settings.families(), t.family) {
 			t.ownRestart = true

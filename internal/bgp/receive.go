@@ -16,7 +16,7 @@ import (
 // what follows from them to the loop.
 type receiver struct {
 	neighbor *neighbor
-	terms    terms
+	config   sessionConfig
 	peer     *peering.Peer
 
 	// These describe the session, and belong to its goroutine.
@@ -25,14 +25,14 @@ type receiver struct {
 	disabled []wire.Family
 }
 
-func newReceiver(n *neighbor, terms terms, restartTime time.Duration) *receiver {
-	settings := terms.neighbor
+func newReceiver(n *neighbor, config sessionConfig, restartTime time.Duration) *receiver {
+	settings := config.neighbor
 	if settings.NoGracefulRestart {
 		restartTime = 0
 	}
-	r := &receiver{neighbor: n, terms: terms}
+	r := &receiver{neighbor: n, config: config}
 	r.peer = peering.NewPeer(peering.Settings{
-		RouterID: terms.routerID, LocalASN: terms.asn, LocalAddress: settings.LocalAddress,
+		RouterID: config.routerID, LocalASN: config.asn, LocalAddress: settings.LocalAddress,
 		Remote: netip.AddrPortFrom(settings.Address, settings.Port), RemoteASN: settings.ASN,
 		Passive: settings.Passive, HoldTime: settings.HoldTime, ConnectRetry: settings.ConnectRetry,
 		MD5Key: string(settings.MD5Key), Families: settings.families(), RestartTime: restartTime,
@@ -78,7 +78,7 @@ func (r *receiver) Message(message []byte, sent bool) {
 
 func (r *receiver) Update(body []byte) *wire.SessionError {
 	r.neighbor.updates.Add(1)
-	update, refusal := wire.ParseUpdate(body, r.terms.external())
+	update, refusal := wire.ParseUpdate(body, r.config.external())
 	if refusal != nil {
 		return refusal
 	}
@@ -98,7 +98,7 @@ func (r *receiver) Update(body []byte) *wire.SessionError {
 				return refusal
 			}
 		case announced:
-			r.deliver(routes, r.terms.judge(announcement{routes.Family, r.routerID, routes.NextHop, &update.Attributes}))
+			r.deliver(routes, r.config.validate(announcement{routes.Family, r.routerID, routes.NextHop, &update.Attributes}))
 		default:
 			r.deliver(routes, verdict{})
 		}
@@ -113,12 +113,12 @@ func (r *receiver) deliver(routes wire.Routes, shared verdict) {
 			n.findings.record(wire.NLRI{Family: routes.Family}, fmt.Sprintf("NLRI %x", skipped.Bytes), finding{actionWithdrawn, skipped.Reason})
 		})
 	}
-	place := r.terms.place(routes.Family)
+	fib := r.config.fib(routes.Family)
 	for batch := range slices.Chunk(routes.NLRI, batchSize) {
 		r.post(func(n *neighbor) {
 			t := n.table(routes.Family)
 			for _, nlri := range batch {
-				t.receive(routeKey{nlri, place}, shared.forRoute(nlri))
+				t.receive(routeKey{nlri, fib}, shared.forRoute(nlri))
 			}
 		})
 	}
@@ -129,7 +129,7 @@ func (r *receiver) ignore(family wire.Family) {
 	switch {
 	case family.IsLabeled():
 		found = finding{actionUnsteered, "the family's routes need a service label or SID, which pccd does not push"}
-	case family.IsUnicast() && !r.terms.neighbor.Steering.Enabled:
+	case family.IsUnicast() && !r.config.neighbor.Steering.Enabled:
 		found.reason = "steering is not enabled for this neighbor"
 	}
 	r.post(func(n *neighbor) { n.findings.record(wire.NLRI{Family: family}, everyRoute, found) })

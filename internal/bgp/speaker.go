@@ -113,15 +113,15 @@ func (s *Speaker) Prepare(config Config) (txn.Change, error) {
 
 // receiverFor returns the neighbor's receiver if its settings are unchanged, or else an idle one.
 func (s *Speaker) receiverFor(config Config, settings Neighbor) *receiver {
-	terms := terms{asn: config.ASN, routerID: config.RouterID, neighbor: settings}
+	session := sessionConfig{asn: config.ASN, routerID: config.RouterID, neighbor: settings}
 	n := s.neighbors[settings.Address]
 	if n == nil {
 		n = newNeighbor(s, settings)
 	}
-	if n.receiver != nil && n.receiver.terms == terms {
+	if n.receiver != nil && n.receiver.config == session {
 		return n.receiver
 	}
-	return newReceiver(n, terms, config.RestartTime)
+	return newReceiver(n, session, config.RestartTime)
 }
 
 func (s *Speaker) commit(config Config, receivers map[netip.Addr]*receiver) {

@@ -52,10 +52,10 @@ func cutAddress(b []byte) (address netip.Addr, rest []byte, ok bool) {
 }
 
 func storeKey(neighbor netip.Addr, key routeKey) []byte {
-	family, place := key.nlri.Family, key.place.Value()
+	family, fib := key.nlri.Family, key.fib.Value()
 	b := appendAddress(make([]byte, 0, 56), neighbor)
 	b = append(binary.BigEndian.AppendUint16(b, family.AFI), family.SAFI)
-	b = appendField(binary.BigEndian.AppendUint32(b, place.table), []byte(place.vrf))
+	b = appendField(binary.BigEndian.AppendUint32(b, fib.table), []byte(fib.vrf))
 	return key.nlri.Append(b)
 }
 
@@ -73,7 +73,7 @@ func parseStoreKey(b []byte) (neighbor netip.Addr, key routeKey, ok bool) {
 	if err != nil || len(routes) != 1 {
 		return neighbor, key, false
 	}
-	return neighbor, routeKey{routes[0], unique.Make(place{table, string(vrf)})}, true
+	return neighbor, routeKey{routes[0], unique.Make(fib{table, string(vrf)})}, true
 }
 
 func (a announcement) record() []byte {
@@ -110,7 +110,7 @@ func describeRoute(storedKey, _ []byte) string {
 }
 
 // validateRecord gives a stored route the verdict that it would get now.
-func (t *terms) validateRecord(family wire.Family, record []byte) (verdict, bool) {
+func (c *sessionConfig) validateRecord(family wire.Family, record []byte) (verdict, bool) {
 	a := announcement{family: family}
 	var encoded []byte
 	r := tagged.NewReader(record)
@@ -124,12 +124,12 @@ func (t *terms) validateRecord(family wire.Family, record []byte) (verdict, bool
 			encoded = r.Bytes()
 		}
 	}
-	attributes := wire.ParseAttributes(encoded, t.external())
+	attributes := wire.ParseAttributes(encoded, c.external())
 	if r.Err() != nil || !a.routerID.IsValid() || !a.nextHop.IsValid() || attributes.Fault != nil {
 		return verdict{}, false
 	}
 	a.attributes = &attributes
-	return t.judge(a), true
+	return c.validate(a), true
 }
 
 var (
@@ -178,8 +178,8 @@ func (s *Speaker) restoreRoute(storedKey, record []byte, verdicts map[*table]map
 	t := n.table(family)
 	v, known := verdicts[t][string(record)]
 	if !known {
-		terms := terms{asn: s.config.ASN, routerID: s.config.RouterID, neighbor: n.settings}
-		v, ok = terms.validateRecord(family, record)
+		session := sessionConfig{asn: s.config.ASN, routerID: s.config.RouterID, neighbor: n.settings}
+		v, ok = session.validateRecord(family, record)
 		if !ok {
 			return errUnreadable
 		}
