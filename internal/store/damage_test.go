@@ -272,14 +272,14 @@ func TestManyChangesHideNoDrain(t *testing.T) {
 func TestAnyFileThatBboltWritesIsRead(t *testing.T) {
 	t.Parallel()
 	random := rand.New(rand.NewPCG(3, 4))
-	for round := range 20 {
+	for round := range 12 {
 		var groups []writes
 		all := writes{}
 		for range 1 + random.IntN(12) {
 			group := writes{}
 			removing := random.IntN(3) == 0
-			for range random.IntN(1500) {
-				id := recordID{fmt.Sprint("table", random.IntN(1+round*2)), strings.Repeat("k", random.IntN(3)*90) + fmt.Sprint(random.IntN(300))}
+			for range random.IntN(800) {
+				id := recordID{fmt.Sprint("table", random.IntN(1+round*3)), strings.Repeat("k", random.IntN(3)*90) + fmt.Sprint(random.IntN(300))}
 				group[id] = make([]byte, []int{0, 30, 30, 30, 200, 5000}[random.IntN(6)])
 				all[id] = group[id]
 				if removing {

@@ -33,8 +33,9 @@ type Store struct {
 	committer *committer
 	started   bool
 
-	names  describers
-	warned bool
+	names describers
+	// warning is set once it has been logged.
+	warning string
 }
 
 // Open locks and reads the state file in dir, and creates or changes nothing;
@@ -80,17 +81,17 @@ func (s *Store) Describe(table string, describe func(key, value []byte) string) 
 // Warning says what damage Open found and what it has cost, or is empty. Start
 // logs it, or else Close does. After Start it is safe for concurrent use.
 func (s *Store) Warning() string {
-	if s.file.damage == nil {
-		return ""
+	if s.file.damage == nil || s.warning != "" {
+		return s.warning
 	}
 	return fmt.Sprintf("the state file %s was found damaged: %s", s.file.path, s.file.damage.words(s.names))
 }
 
 // warn waits for Start or Close, when the tables' owners have described them.
 func (s *Store) warn() {
-	if s.file.damage != nil && !s.warned {
-		s.log.WithField("event", "store.damaged").Warn(s.Warning())
-		s.warned = true
+	if s.file.damage != nil && s.warning == "" {
+		s.warning = s.Warning()
+		s.log.WithField("event", "store.damaged").Warn(s.warning)
 	}
 }
 
