@@ -114,7 +114,8 @@ func TestFullRangeIsSearchedOnceATurn(t *testing.T) {
 	for color := range uint32(50) {
 		paths = append(paths, bound(color+1, 0))
 	}
-	if b.put(paths...); b.network.bindingChecks != 10 {
+	b.put(paths...)
+	if b.network.bindingChecks != 10 {
 		t.Errorf("%d checks of 10 labels", b.network.bindingChecks)
 	}
 	delete(b.network.foreign, policy.Label(505))
@@ -151,7 +152,8 @@ func TestHandingOnABindingSIDTouchesFewOfThoseThatWantIt(t *testing.T) {
 	}
 	for color := range uint32(policies - 1) {
 		b.Delete(bound(color+1, 500).Ref)
-		if b.settle(); len(b.outcome.Paths) > 20 {
+		b.settle()
+		if len(b.outcome.Paths) > 20 {
 			t.Fatalf("deleting color %d changed %d paths", color+1, len(b.outcome.Paths))
 		}
 	}

@@ -59,7 +59,8 @@ func TestExtremeWeightsLeaveNoListWithNothing(t *testing.T) {
 		candidate(3, 100, constituent(1, 1), constituent(2, math.MaxUint32)))
 	var sum uint64
 	for _, member := range b.installed[key(3)].Members {
-		if sum += member.Weight; member.Weight == 0 {
+		sum += member.Weight
+		if member.Weight == 0 {
 			t.Errorf("%v has no weight", member.Segments)
 		}
 	}

@@ -28,7 +28,8 @@ func (n *network) Track(first policy.Segment) error {
 }
 
 func (n *network) Untrack(first policy.Segment) {
-	if n.tracked[first]--; n.tracked[first] == 0 {
+	n.tracked[first]--
+	if n.tracked[first] == 0 {
 		delete(n.tracked, first)
 	}
 }

@@ -44,7 +44,8 @@ func TestDeadListLeavesTheSplitAndStaysProbed(t *testing.T) {
 	b.put(candidate(1, 200, forward, via(21, 5), back))
 	b.wantSplit(1, map[uint32]float64{20: 100})
 	b.Delete(next.Ref)
-	if b.settle(); !slices.Equal(b.outcome.StoppedProbes, []policy.ListKey{probes[22].Key}) {
+	b.settle()
+	if !slices.Equal(b.outcome.StoppedProbes, []policy.ListKey{probes[22].Key}) {
 		t.Errorf("stopped %v", b.outcome.StoppedProbes)
 	}
 }

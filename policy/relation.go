@@ -21,7 +21,8 @@ func (r relation[K, M]) add(key K, member M, delta int) {
 	case set.rest == nil:
 		set.rest = map[M]int{member: delta}
 	default:
-		if set.rest[member] += delta; set.rest[member] == 0 {
+		set.rest[member] += delta
+		if set.rest[member] == 0 {
 			delete(set.rest, member)
 		}
 	}

@@ -97,24 +97,44 @@ func (r *RIB) SetOptions(options Options) {
 	}
 }
 
+// Options returns those in force, with the defaults filled in.
+func (r *RIB) Options() Options { return r.options }
+
+// SetLimits is [RIB.SetOptions] for the limits alone. It has the policies
+// validated again only if Members changes.
+func (r *RIB) SetLimits(limits Limits) {
+	options := r.options
+	options.Limits = limits.WithDefaults()
+	if options.Limits.Members != r.options.Limits.Members {
+		r.SetOptions(options)
+	}
+	r.options = options
+}
+
 // Put adds a candidate path or replaces the one with its Ref. An override
 // stays in force. On [ErrLimit] nothing changes.
 func (r *RIB) Put(candidate *CandidatePath) error {
+	if p := r.find(candidate.Ref); p == nil || p.current == p.base {
+		if err := r.CheckRoom(candidate); err != nil {
+			return err
+		}
+	}
+	r.put(candidate)
+	return nil
+}
+
+func (r *RIB) put(candidate *CandidatePath) {
 	p := r.find(candidate.Ref)
-	if p != nil && p.current != p.base {
-		p.base = candidate
-		r.markDirty(candidate.Policy)
-		return nil
-	}
-	if err := r.CheckRoom(candidate); err != nil {
-		return err
-	}
 	if p == nil {
 		p = r.addPath(candidate.Policy)
 	}
+	overridden := p.current != p.base
 	p.base = candidate
+	if overridden {
+		r.markDirty(candidate.Policy)
+		return
+	}
 	r.replace(p, candidate)
-	return nil
 }
 
 // Override lays a PCE's version over a path that was put by another source,

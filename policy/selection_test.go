@@ -172,7 +172,8 @@ func TestRetryThatFailsAgainTellsNobody(t *testing.T) {
 	b.Retry()
 	b.Evaluate()
 	b.Fail(key(1), 0, errNoRoute)
-	if b.settle(); len(b.outcome.Paths) != 0 {
+	b.settle()
+	if len(b.outcome.Paths) != 0 {
 		t.Errorf("told of %v", b.outcome.Paths)
 	}
 }

@@ -73,6 +73,9 @@ type PathState struct {
 	BindingFault string
 }
 
+// Forwards reports whether the path carries its policy's traffic.
+func (s PathState) Forwards() bool { return s.Active && !s.Dropping }
+
 func (s *PathState) setCause(cause reason.Reason) {
 	s.Cause = cause
 	s.Reason = cause.String()

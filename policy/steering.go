@@ -70,11 +70,17 @@ func newSteeringTable() steeringTable {
 
 // Steer adds a request, or replaces that of its destination and origin.
 func (r *RIB) Steer(request Steering) error {
-	table := &r.steering
-	target := table.routes[request.Destination]
+	target := r.steering.routes[request.Destination]
 	if limit := r.options.Limits.Routes; (target == nil || len(target.requests) == 0) && r.used.Routes >= limit {
 		return fmt.Errorf("%w: %d steered prefixes", ErrLimit, limit)
 	}
+	r.steer(request)
+	return nil
+}
+
+func (r *RIB) steer(request Steering) {
+	table := &r.steering
+	target := table.routes[request.Destination]
 	if target == nil {
 		target = &route{destination: request.Destination}
 		table.routes[request.Destination] = target
@@ -88,7 +94,6 @@ func (r *RIB) Steer(request Steering) error {
 	target.requests = append(target.requests, request)
 	slices.SortFunc(target.requests, func(a, b Steering) int { return cmp.Compare(b.Origin, a.Origin) })
 	table.watch(target, &request, +1)
-	return nil
 }
 
 // Unsteer removes a request, if it is there.

@@ -63,7 +63,8 @@ func TestConfiguredSteeringBeatsBGPWhileItsPolicyIsUp(t *testing.T) {
 		t.Errorf("enters %v", b.routes[destination])
 	}
 	b.Unsteer(destination, policy.OriginBGP)
-	if b.settle(); len(b.routes) != 0 {
+	b.settle()
+	if len(b.routes) != 0 {
 		t.Errorf("routes left: %v", b.routes)
 	}
 }
@@ -75,14 +76,16 @@ func TestRouteStaysUntilABetterPolicyIsInstalled(t *testing.T) {
 	b.put(candidate(1, 100, via(20, 1)))
 	must(t, b.Put(candidate(2, 100, via(21, 1))))
 	for attempt := range 2 {
-		if b.apply(); b.routes[target] != key(1) {
+		b.apply()
+		if b.routes[target] != key(1) {
 			t.Fatalf("attempt %d moved the route to a policy that may be refused", attempt)
 		}
 		b.Fail(key(2), 0, errNoRoute)
 		b.settle()
 		b.Retry()
 	}
-	if b.settle(); b.routes[target] != key(2) {
+	b.settle()
+	if b.routes[target] != key(2) {
 		t.Errorf("the route enters %v", b.routes[target])
 	}
 }
