@@ -12,8 +12,10 @@ func reloadCommand() *cobra.Command {
 	r := newRemote(&cobra.Command{
 		Use: "reload", Short: "Apply what changed in the configuration file",
 		Long: `Have the daemon read its file again and apply only the difference. A bad file
-changes nothing, and its faults are listed. SIGHUP does the same, and logs them.`,
-	})
+changes nothing, and its faults are listed. SIGHUP does the same, and logs them.
+With --dry-run the daemon makes every check of a reload, against its peers' paths
+and the ports in use too, and says what would change.`,
+	}).passBool("dry-run", "only say whether the file would be accepted, and what would change")
 	return r.does(func(ctx context.Context, request cli.Request, p *cli.Printer, _ []string) error {
 		return cli.Reload(ctx, request, p)
 	})

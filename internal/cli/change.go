@@ -26,11 +26,32 @@ func post[T any](ctx context.Context, r Request, p *Printer, route string, rende
 
 // Reload has the daemon read its file again.
 func Reload(ctx context.Context, r Request, p *Printer) error {
-	err := post(ctx, r, p, "reload", func(process control.Process) { p.say("Reloaded %s.", process.ConfigFile) })
-	if refusal, ok := errors.AsType[*control.Error](err); ok && refusal.Code == http.StatusUnprocessableEntity {
-		return fmt.Errorf("reload refused; nothing changed\n%w", err)
+	err := post(ctx, r, p, "reload", p.reloaded)
+	refusal, ok := errors.AsType[*control.Error](err)
+	switch {
+	case !ok || refusal.Code != http.StatusUnprocessableEntity:
+		return err
+	case r.Query.Get("dry_run") == "true":
+		return fmt.Errorf("a reload would be refused\n%w", err)
 	}
-	return err
+	return fmt.Errorf("reload refused; nothing changed\n%w", err)
+}
+
+func (p *Printer) reloaded(answer control.Reloaded) {
+	switch {
+	case !answer.DryRun:
+		p.say("Reloaded %s.", answer.ConfigFile)
+	case len(answer.Changes) == 0:
+		p.say("A reload of %s would be accepted, and would change nothing.", answer.ConfigFile)
+	default:
+		p.say("A reload of %s would be accepted, and would change:", answer.ConfigFile)
+	}
+	var f fields
+	for _, change := range answer.Changes {
+		f.add(change.Part, plain.of(phrases(when(change.Added > 0, "%d added", change.Added),
+			when(change.Changed > 0, "%d changed", change.Changed), when(change.Removed > 0, "%d removed", change.Removed))))
+	}
+	p.table("  ", f)
 }
 
 // Drain acts on the route "drain" or "undrain", and shows how the policy then stands.

@@ -62,10 +62,10 @@ var gold = status.Policy{
 				Opposites: []status.Opposite{{ID: 3, SameLinks: true}}, Backups: []uint32{2},
 				Liveness: &liveness.Stats{Mode: "loopback", State: "up", RTTSeconds: 0.0012, Sent: 2000, Lost: 4, Loss: 0.03125},
 			},
-			{ID: 2, Weight: 1, Role: "backup", State: "down", Reason: "no route", Segments: labels(16002, 16009), Protects: []uint32{1}},
-			{ID: 3, Role: "reverse", State: "standby", Reason: "never installed", Segments: labels(16001, 16000)},
+			{ID: 2, Weight: 1, Role: "backup", State: "down", Why: status.Why{Reason: "no route"}, Segments: labels(16002, 16009), Protects: []uint32{1}},
+			{ID: 3, Role: "reverse", State: "standby", Why: status.Why{Reason: "never installed"}, Segments: labels(16001, 16000)},
 		},
-	}, {ID: "bgp/1/192.0.2.9/5", Origin: "bgp", Preference: 100, Reason: "it has no forward segment list"}},
+	}, {ID: "bgp/1/192.0.2.9/5", Origin: "bgp", Preference: 100, Why: status.Why{Reason: "it has no forward segment list"}}},
 }
 
 func TestPolicyTree(t *testing.T) {

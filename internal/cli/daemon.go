@@ -19,8 +19,14 @@ func (p *Printer) Status(state control.Status) {
 	f.add("config", plain.of(phrases(state.ConfigFile, p.elapsed("loaded %s ago", state.Loaded))))
 	f.addLines("reload refused", red, strings.Split(state.ReloadError, "\n"))
 	f.add("store", red.of(state.StoreError))
+	f.add("store warning", yellow.of(state.StoreWarning))
+	f.add("bgp", yellow.of(state.BGPError))
 	f.add("log", plain.of(logSettings(state.Log)))
-	f.add("metrics", plain.of(when(state.Metrics != "", "http://%s/metrics", state.Metrics)))
+	if state.MetricsError != "" {
+		f.add("metrics", yellow.of(state.MetricsError))
+	} else {
+		f.add("metrics", plain.of(when(state.Metrics != "", "http://%s/metrics", state.Metrics)))
+	}
 	var drains []string
 	for _, drain := range state.Drains {
 		drains = append(drains, fmt.Sprintf("%s path %q list %d", policyName(drain.Key), drain.Path, drain.ID))

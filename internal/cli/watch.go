@@ -62,7 +62,8 @@ func (p *Printer) redraw(frame string) {
 	for i, line := range lines {
 		width := utf8.RuneCountInString(styleSequence.ReplaceAllString(line, ""))
 		// Two rows are kept: for the notice below, and for the cursor.
-		if rows -= 1 + max(width-1, 0)/columns; rows < 2 {
+		rows -= 1 + max(width-1, 0)/columns
+		if rows < 2 {
 			screen.WriteString("(" + counted(len(lines)-i, "more line") + ": use a filter)" + eraseLine + "\n")
 			break
 		}

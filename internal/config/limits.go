@@ -1,6 +1,11 @@
 package config
 
-import "github.com/pccd/pccd/policy"
+import (
+	"errors"
+	"fmt"
+
+	"github.com/pccd/pccd/policy"
+)
 
 // maxLimit is the highest value of a key under limits, but for lists_per_policy.
 const maxLimit = 1 << 24
@@ -37,6 +42,27 @@ func (l *loader) fitLimits(keys limitKeys) {
 	check(keys.routes, given.Routes, l.used.Routes)
 	l.config.RIB.Limits = l.config.LimitsFor(l.used)
 	l.config.Dataplane.Limits = l.config.RIB.Limits
+}
+
+// CheckLimits says which of the limits that the file gives a RIB would pass
+// that holds used, with what peers have sent.
+func (c *Config) CheckLimits(used policy.Limits) error {
+	check := func(key, what string, limit, used int) error {
+		if limit == 0 || used <= limit {
+			return nil
+		}
+		return fmt.Errorf("limits.%s: with those from peers there would be %d %s, and the limit is %d", key, used, what, limit)
+	}
+	return errors.Join(
+		check("policies", "policies", c.GivenLimits.Policies, used.Policies),
+		check("candidate_paths", "candidate paths", c.GivenLimits.Paths, used.Paths),
+		check("segment_lists", "segment lists", c.GivenLimits.Lists, used.Lists),
+		check("steered_prefixes", "steered prefixes", c.GivenLimits.Routes, used.Routes))
+}
+
+// WidestLimits returns the highest limits that [Config.LimitsFor] can come to.
+func (c *Config) WidestLimits() policy.Limits {
+	return c.LimitsFor(policy.Limits{Policies: maxLimit, Paths: maxLimit, Lists: maxLimit, Routes: maxLimit})
 }
 
 // LimitsFor returns the limits for a RIB that must hold used. One that the file

@@ -5,6 +5,7 @@ package control
 import (
 	"time"
 
+	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/status"
 )
@@ -29,8 +30,18 @@ type Process struct {
 	ConfigFile  string    `json:"config_file"`
 	Loaded      time.Time `json:"loaded"`
 	ReloadError string    `json:"reload_error,omitempty"`
-	// Metrics is the address that serves them, if any.
-	Metrics string `json:"metrics,omitempty"`
+	// Metrics is the address that serves them, if any, and MetricsError why it
+	// is not listened on yet.
+	Metrics      string `json:"metrics,omitempty"`
+	MetricsError string `json:"metrics_error,omitempty"`
+}
+
+// Reloaded is the answer to a reload that was, or would be, accepted.
+type Reloaded struct {
+	Process
+	// Changes are what a dry run would change.
+	DryRun  bool            `json:"dry_run,omitempty"`
+	Changes []config.Change `json:"changes,omitzero"`
 }
 
 // LogChange alters the settings that are not nil.

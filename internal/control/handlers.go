@@ -69,7 +69,8 @@ func (s *Server) drain(drained bool) handler {
 		ctx, cancel := context.WithTimeout(request.Context(), drainWait)
 		defer cancel()
 		if name.Path == "" {
-			if name.Path, err = s.Reader.PathOf(ctx, name, drained); err != nil {
+			name.Path, err = s.Reader.PathOf(ctx, name, drained)
+			if err != nil {
 				return err
 			}
 		}
@@ -81,9 +82,22 @@ func (s *Server) drain(drained bool) handler {
 	}
 }
 
-func (s *Server) reload(ctx context.Context) (Process, error) {
-	err := s.Daemon.Reload(ctx)
-	return s.Daemon.Process(), err
+func (s *Server) reload(w http.ResponseWriter, request *http.Request) error {
+	var answer Reloaded
+	err := parameters{"dry_run": into(&answer.DryRun, boolean)}.parse(request)
+	if err != nil {
+		return err
+	}
+	if answer.DryRun {
+		answer.Changes, err = s.Daemon.DryRun(request.Context())
+	} else {
+		err = s.Daemon.Reload(request.Context())
+	}
+	if err != nil {
+		return err
+	}
+	answer.Process = s.Daemon.Process()
+	return writeJSON(w, answer)
 }
 
 func (s *Server) changeLog(w http.ResponseWriter, request *http.Request) error {
@@ -97,7 +111,7 @@ func (s *Server) changeLog(w http.ResponseWriter, request *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if err := s.Daemon.ChangeLog(request.Context(), change); err != nil {
+	if err := s.Daemon.ChangeLog(change); err != nil {
 		return err
 	}
 	return writeJSON(w, s.Log.Settings())

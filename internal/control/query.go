@@ -106,7 +106,8 @@ func prefix(text string) (netip.Prefix, error) {
 }
 
 func origin(text string) (string, error) {
-	if text = strings.ToLower(text); text != "pcep" && text != "bgp" && text != "config" {
+	text = strings.ToLower(text)
+	if text != "pcep" && text != "bgp" && text != "config" {
 		return "", errors.New("not pcep, bgp or config")
 	}
 	return text, nil

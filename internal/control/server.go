@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/engine"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/safetext"
@@ -33,7 +34,8 @@ const (
 type Daemon interface {
 	Process() Process
 	Reload(ctx context.Context) error
-	ChangeLog(ctx context.Context, change LogChange) error
+	DryRun(ctx context.Context) ([]config.Change, error)
+	ChangeLog(change LogChange) error
 	Drain(ctx context.Context, list policy.ListSelector, drained bool) error
 }
 
@@ -76,7 +78,7 @@ func (s *Server) routes() http.Handler {
 		root + "events":    {http.MethodGet, s.events},
 		root + "drain":     {http.MethodPost, s.drain(true)},
 		root + "undrain":   {http.MethodPost, s.drain(false)},
-		root + "reload":    {http.MethodPost, plain(s.reload)},
+		root + "reload":    {http.MethodPost, s.reload},
 		root + "log":       {http.MethodPost, s.changeLog},
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {

@@ -13,7 +13,9 @@ import (
 	"testing"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/status"
 	"github.com/pccd/pccd/policy"
@@ -22,11 +24,14 @@ import (
 // stopping is a daemon whose loop has ended. The integration tests have a live one.
 type stopping struct{}
 
-func (stopping) Process() Process                                       { return Process{Version: "1.0"} }
-func (stopping) Reload(context.Context) error                           { return errors.New("line 3: bad") }
-func (stopping) ChangeLog(context.Context, LogChange) error             { return nil }
+func (stopping) Process() Process             { return Process{Version: "1.0"} }
+func (stopping) Reload(context.Context) error { return errors.New("line 3: bad") }
+func (stopping) DryRun(context.Context) ([]config.Change, error) {
+	return nil, errors.New("line 4: bad")
+}
+func (stopping) ChangeLog(LogChange) error                              { return nil }
 func (stopping) Drain(context.Context, policy.ListSelector, bool) error { return engine.ErrStopped }
-func (stopping) Inspect(context.Context, func(engine.View)) error       { return engine.ErrStopped }
+func (stopping) Inspect(context.Context, func(headend.View)) error      { return engine.ErrStopped }
 
 func newServer(t *testing.T) *Server {
 	log := logging.New(io.Discard)
@@ -44,6 +49,8 @@ func TestRefusals(t *testing.T) {
 	}{
 		{"GET /v2/policies", 404, "pccd 1.0 has no route"},
 		{"GET /v1/reload", 405, "takes POST"},
+		{"POST /v1/reload?dry_run=true", 422, "line 4: bad"},
+		{"POST /v1/reload?dry_run=perhaps", 400, "dry_run"},
 		{"POST /v1/drain {}", 400, "not in a body"},
 		{"GET /v1/policies?colour=1", 400, "takes color, endpoint, name, origin, problems"},
 		{"GET /v1/status?x", 400, "takes none"},

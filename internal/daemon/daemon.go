@@ -20,7 +20,7 @@ import (
 
 	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/control"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/metrics"
 	"github.com/pccd/pccd/internal/status"
@@ -28,18 +28,21 @@ import (
 )
 
 type daemon struct {
-	*engine.Engine
+	// Headend may be used once ready is closed.
+	*headend.Headend
+	ready   chan struct{}
 	log     *logging.Log
+	socket  *control.Socket
+	metrics *metrics.Server
 	process atomic.Pointer[control.Process]
 
-	// changing lets one change of settings run at a time, and guards the rest.
+	// changing lets one change of settings run at a time, and guards config.
 	changing sync.Mutex
 	config   *config.Config
-	metrics  *metrics.Server
 }
 
 // Run is "pccd run": it serves until ctx ends, and logs to logTo. Whatever can
-// be refused is tried before the store or the kernel is touched.
+// be refused is tried before the store or the kernel is written.
 func Run(ctx context.Context, configFile, version string, logTo io.Writer) error {
 	// A hangup during start must not end the process, nor must a log reader's leaving.
 	hangups := make(chan os.Signal, 1)
@@ -51,41 +54,39 @@ func Run(ctx context.Context, configFile, version string, logTo io.Writer) error
 	if err != nil {
 		return err
 	}
-	if configFile, err = filepath.Abs(configFile); err != nil {
+	configFile, err = filepath.Abs(configFile)
+	if err != nil {
 		return err
 	}
-	d := &daemon{log: logging.New(logTo), config: settings}
+	d := &daemon{ready: make(chan struct{}), log: logging.New(logTo), socket: control.NewSocket(), config: settings}
 	defer d.log.Close()
+	defer d.socket.Close()
+	d.process.Store(&control.Process{Version: version, PID: os.Getpid(), Started: started, ConfigFile: configFile, Loaded: started})
+	d.metrics = metrics.New(metrics.Source{Reader: status.Reader{Engine: d}, Ready: d.ready, Process: d.Process, Log: d.log})
+	defer d.metrics.Close()
 	if err := d.log.Configure(logging.Settings(settings.Log)); err != nil {
 		return err
 	}
-	socket := control.NewSocket()
-	defer socket.Close()
-	var opening txn.Transaction
-	defer opening.Abort()
-	if err := opening.Add(socket.Prepare(settings.ControlSocket, settings.ControlGroup)); err != nil {
+
+	// The control socket opens when the headend is ready, and /healthz answers from now.
+	var whenReady txn.Transaction
+	defer whenReady.Abort()
+	if err := whenReady.Add(d.socket.Prepare(settings.ControlSocket, settings.ControlGroup)); err != nil {
 		return err
 	}
-	ready := make(chan struct{})
-	d.metrics = metrics.New(metrics.Source{Reader: status.Reader{Engine: d}, Ready: ready, Process: d.Process, Log: d.log})
-	defer d.metrics.Close()
 	if err := txn.Apply(d.metrics.Prepare(settings.Metrics)); err != nil {
 		return err
 	}
-	d.process.Store(&control.Process{
-		Version: version, PID: os.Getpid(), Started: started, ConfigFile: configFile, Loaded: started, Metrics: d.metrics.Address(),
-	})
 	d.log.WithFields(logrus.Fields{"version": version, "config": configFile}).Info("starting")
-	if d.Engine, err = engine.New(settings, d.log.Logger); err != nil {
+	d.Headend, err = headend.New(settings, d.log.Logger)
+	if err != nil {
 		return err
 	}
-	return d.serve(ctx, socket, hangups, func() {
-		close(ready)
-		opening.Commit()
-	})
+	d.SetTrace(settings.Log.Trace)
+	return d.serve(ctx, &whenReady, hangups)
 }
 
-func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-chan os.Signal, open func()) error {
+func (d *daemon) serve(ctx context.Context, whenReady *txn.Transaction, hangups <-chan os.Signal) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return d.Run(ctx) })
 	group.Go(func() error {
@@ -95,10 +96,11 @@ func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-ch
 			return nil
 		case <-d.Ready():
 		}
-		open()
-		server := control.Server{Daemon: d, Reader: status.Reader{Engine: d.Engine}, Log: d.log}
-		group.Go(func() error { return server.Serve(ctx, socket) })
-		d.log.WithField("socket", socket.Addr()).Info("ready")
+		close(d.ready)
+		whenReady.Commit()
+		server := control.Server{Daemon: d, Reader: status.Reader{Engine: d}, Log: d.log}
+		group.Go(func() error { return server.Serve(ctx, d.socket) })
+		d.log.WithField("socket", d.socket.Addr()).Info("ready")
 		d.notify(systemd.SdNotifyReady)
 		// An idle daemon would hold on to the garbage of its start for minutes.
 		debug.FreeOSMemory()
@@ -111,16 +113,18 @@ func (d *daemon) serve(ctx context.Context, socket *control.Socket, hangups <-ch
 			}
 		}
 	})
-	if d.log.Settings().Trace {
-		_ = d.setTrace(ctx, true) // It fails only when the engine has, and that is reported.
-	}
 	err := group.Wait()
 	d.log.Info("stopped")
 	return err
 }
 
 // Process is part of [control.Daemon].
-func (d *daemon) Process() control.Process { return *d.process.Load() }
+func (d *daemon) Process() control.Process {
+	process := *d.process.Load()
+	process.Metrics = d.metrics.Address()
+	process.MetricsError = d.metrics.Problem()
+	return process
+}
 
 func (d *daemon) notify(state string) {
 	if _, err := systemd.SdNotify(false, state); err != nil {

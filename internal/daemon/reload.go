@@ -9,9 +9,6 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/internal/config"
-	"github.com/pccd/pccd/internal/control"
-	"github.com/pccd/pccd/internal/engine"
-	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/txn"
 )
 
@@ -22,79 +19,62 @@ func (d *daemon) Reload(ctx context.Context) error {
 	d.notify(systemd.SdNotifyReloading)
 	defer d.notify(systemd.SdNotifyReady)
 
-	process := d.Process()
+	process := *d.process.Load()
 	// A client that hangs up must not leave half a reload.
-	err := d.apply(context.WithoutCancel(ctx), process.ConfigFile)
+	err := d.reload(context.WithoutCancel(ctx), process.ConfigFile)
 	if err != nil {
 		process.ReloadError = err.Error()
 		d.log.WithFields(logrus.Fields{"event": "config.refused", "reason": err}).Warn("reload refused; nothing changed")
 	} else {
-		process.Loaded, process.ReloadError, process.Metrics = time.Now(), "", d.metrics.Address()
+		process.Loaded = time.Now()
+		process.ReloadError = ""
 		d.log.WithField("event", "config.reloaded").Info("configuration reloaded")
 	}
 	d.process.Store(&process)
 	return err
 }
 
-func (d *daemon) apply(ctx context.Context, file string) error {
+func (d *daemon) reload(ctx context.Context, file string) error {
 	next, err := config.Load(file)
 	if err != nil {
 		return err
 	}
-	if next.ControlSocket != d.config.ControlSocket || next.ControlGroup != d.config.ControlGroup {
-		return errors.New("changing control_socket or control_group needs a restart")
+	var own txn.Transaction
+	defer own.Abort()
+	if err := d.prepare(&own, next); err != nil {
+		return errors.Join(err, d.CheckReload(ctx, next))
 	}
-	var change txn.Transaction
-	defer change.Abort()
-	if err := change.Add(d.metrics.Prepare(next.Metrics)); err != nil {
+	// The headend prepares and commits in one visit to the loop, so it goes last.
+	if err := d.Headend.Reload(ctx, next); err != nil {
 		return err
 	}
-	if err := d.Engine.Reload(ctx, next); err != nil {
-		return err
-	}
-	change.Commit()
-	before := d.config.Log
+	own.Commit()
 	d.config = next
-	// What "pccd log" set stays, unless the file changed the same setting.
-	return d.changeLog(ctx, control.LogChange{
-		Level: changed(before.Level, next.Log.Level), Format: changed(before.Format, next.Log.Format),
-		Trace: changed(before.Trace, next.Log.Trace),
-	})
+	return nil
 }
 
-func changed[T comparable](before, after T) *T {
-	if before == after {
-		return nil
-	}
-	return &after
-}
-
-// ChangeLog is part of [control.Daemon].
-func (d *daemon) ChangeLog(ctx context.Context, change control.LogChange) error {
+// DryRun prepares a reload and aborts it. It returns what the reload would
+// change, or why it would be refused.
+func (d *daemon) DryRun(ctx context.Context) ([]config.Change, error) {
 	d.changing.Lock()
 	defer d.changing.Unlock()
-	return d.changeLog(context.WithoutCancel(ctx), change)
-}
-
-func (d *daemon) changeLog(ctx context.Context, change control.LogChange) error {
-	now := d.log.Settings()
-	next := logging.Settings{Level: or(change.Level, now.Level), Format: or(change.Format, now.Format), Trace: or(change.Trace, now.Trace)}
-	if err := d.log.Configure(next); err != nil || next.Trace == now.Trace {
-		return err
+	next, err := config.Load(d.process.Load().ConfigFile)
+	if err != nil {
+		return nil, err
 	}
-	return d.setTrace(ctx, next.Trace)
-}
-
-func or[T any](given *T, otherwise T) T {
-	if given == nil {
-		return otherwise
+	var own txn.Transaction
+	defer own.Abort()
+	ownErr := d.prepare(&own, next)
+	if err := errors.Join(ownErr, d.CheckReload(ctx, next)); err != nil {
+		return nil, err
 	}
-	return *given
+	return d.config.Changes(next), nil
 }
 
-func (d *daemon) setTrace(ctx context.Context, on bool) error {
-	return d.Inspect(ctx, func(view engine.View) {
-		view.PCC.SetTrace(on)
-		view.BGP.SetTrace(on)
-	})
+// prepare readies the parts that live outside the event loop.
+func (d *daemon) prepare(own *txn.Transaction, next *config.Config) error {
+	socketErr := own.Add(d.socket.Prepare(next.ControlSocket, next.ControlGroup))
+	metricsErr := own.Add(d.metrics.Prepare(next.Metrics))
+	logErr := own.Add(d.prepareLog(logChange(d.config.Log, next.Log)))
+	return errors.Join(socketErr, metricsErr, logErr)
 }

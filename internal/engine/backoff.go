@@ -29,13 +29,18 @@ func (b *backoff) due(needed bool) <-chan time.Time {
 	return b.timer
 }
 
-func (b *backoff) fired() { b.timer, b.failing, b.retried = nil, nil, b.failing }
+func (b *backoff) fired() {
+	b.timer = nil
+	b.retried = b.failing
+	b.failing = nil
+}
 
 // failed starts over for a policy that has not failed lately, so that it does
 // not wait out the delay that another's lasting fault has built up.
 func (b *backoff) failed(key policy.Key) {
 	if !b.failing[key] && !b.retried[key] && (b.timer == nil || b.delay > firstRetry) {
-		b.timer, b.delay = nil, 0
+		b.timer = nil
+		b.delay = 0
 	}
 	if b.failing == nil {
 		b.failing = map[policy.Key]bool{}

@@ -1,24 +1,20 @@
-// Package engine is the event loop. Its one goroutine owns the RIB: sources
-// post their changes to it, and it carries the outcome to the dataplane, the
-// prober, the store and the PCEs, in that order.
+// Package engine is the event loop. Its one goroutine owns the RIB, the
+// dataplane and the store: sources post changes to it, and it installs the
+// outcome and then tells the observers. parts.go defines both; package headend
+// says which there are.
 package engine
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/dataplane/netlink"
-	"github.com/pccd/pccd/internal/bgp"
 	"github.com/pccd/pccd/internal/config"
-	"github.com/pccd/pccd/internal/liveness"
 	"github.com/pccd/pccd/internal/store"
-	"github.com/pccd/pccd/internal/txn"
-	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -39,103 +35,75 @@ type Engine struct {
 	stop     func()
 
 	// The rest belongs to the loop.
-	config    *config.Config
-	store     *store.Store
-	dataplane dataplane.Dataplane
-	rib       *policy.RIB
-	pcc       *pcc.Client
-	bgp       *bgp.Speaker
-	prober    *liveness.Prober
-	hashSeed  uint32
-	drains    map[policy.ListSelector]struct{}
-	events    *eventLog
-	retry     backoff
-	swept     bool
-	// wasInstalled are the policies found in installedTable at start.
-	wasInstalled []policy.Key
+	config     *config.Config
+	store      *store.Store
+	dataplane  Dataplane
+	rib        *policy.RIB
+	parts      Parts
+	storedSeed uint32
+	retry      backoff
+	swept      bool
 }
 
-// View is what [Engine.Inspect] shows. It is valid during the call only,
-// except for what its parts call snapshots or safe for concurrent use.
-type View struct {
-	Config    *config.Config
-	RIB       *policy.RIB
-	Dataplane dataplane.Dataplane
-	PCC       *pcc.Client
-	BGP       *bgp.Speaker
-	// Prober is nil without liveness.
-	Prober   *liveness.Prober
-	Drains   []policy.ListSelector
-	StoreErr error
-}
-
-type dataplaneOpener func(dataplane.Config, logrus.FieldLogger) (dataplane.Dataplane, error)
-
-// New opens the store and the dataplane and fills the RIB. It changes no
-// forwarding, so a start that fails leaves traffic where it was.
-func New(settings *config.Config, log logrus.FieldLogger) (*Engine, error) {
-	return newEngine(settings, log, func(settings dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane, error) {
-		if settings.Encap == dataplane.EncapNone {
-			return dataplane.None(), nil
-		}
-		return netlink.Open(settings, log)
-	})
-}
-
-func newEngine(settings *config.Config, log logrus.FieldLogger, open dataplaneOpener) (*Engine, error) {
+// New reads the store and the kernel, and has the sources fill the RIB. It
+// writes nothing. [Engine.Run] must follow.
+func New(settings *config.Config, log logrus.FieldLogger, open DataplaneOpener, wire Wiring) (*Engine, error) {
 	e := &Engine{
-		log: log, config: settings, events: newEventLog(log),
+		log: log, config: settings,
 		posted: make(chan func(), queueLimit), requests: make(chan func()),
 		ready: make(chan struct{}), stopped: make(chan struct{}),
-		drains: map[policy.ListSelector]struct{}{},
 	}
 	e.stop = sync.OnceFunc(func() { close(e.stopped) })
-	if err := e.open(open); err != nil {
+	if err := e.open(open, wire); err != nil {
 		return nil, errors.Join(err, e.close(false))
 	}
 	return e, nil
 }
 
-func (e *Engine) open(openDataplane dataplaneOpener) (err error) {
-	if e.store, err = store.Open(e.config.StateDir, e.log); err != nil {
+func (e *Engine) open(openDataplane DataplaneOpener, wire Wiring) (err error) {
+	e.store, err = store.Open(e.config.StateDir, e.log)
+	if err != nil {
 		return err
 	}
-	if err = e.loadHashSeed(); err != nil {
+	e.storedSeed, err = loadHashSeed(e.store)
+	if err != nil {
 		return err
 	}
-	if e.dataplane, err = openDataplane(e.dataplaneConfig(e.config), e.log); err != nil {
+	e.dataplane, err = openDataplane(e.dataplaneConfig(e.config, e.config.RIB.Limits), e.log)
+	if err != nil {
 		return err
 	}
-	if err = e.setLiveness(e.config); err != nil {
+	// A default limit must not cost a stored path. The start fits it to what is back.
+	e.rib = policy.New(e.dataplane, ribOptions(e.config, e.config.WidestLimits()))
+	bindings, err := restoreBindings(e.store, e.rib)
+	if err != nil {
 		return err
 	}
-	e.rib = policy.New(e.dataplane, ribOptions(e.config))
-	if err = errors.Join(e.loadBindings(), e.loadDrains(), e.applyConfigured(&config.Config{}, e.config)); err != nil {
-		return err
-	}
-	if e.pcc, err = pcc.New(e.pccConfig(e.config), pcc.Headend{RIB: e.rib, Post: e.post, Store: e.store, Log: e.log}); err != nil {
-		return err
-	}
-	if e.bgp, err = bgp.New(e.config.BGP, bgp.Headend{RIB: e.rib, Post: e.post, Store: e.store, Log: e.log}); err != nil {
+	e.parts, err = wire(Host{RIB: e.rib, Store: e.store, Dataplane: e.dataplane, Post: e.post, Log: e.log}, e.config)
+	if err != nil {
 		return err
 	}
 	e.rib.EndRestore()
-	return e.loadInstalled()
+	installed, err := restoreInstalled(e.store, e.rib)
+	if err != nil {
+		return err
+	}
+	// These stage their records first, so the commit that a report waits for has them.
+	e.parts.Observers = slices.Insert(e.parts.Observers, 0, Observer(bindings), Observer(installed))
+	return nil
 }
 
-// Run forwards and serves until ctx ends, and closes everything.
+// Run starts, forwards and serves until ctx ends, and closes everything.
 func (e *Engine) Run(ctx context.Context) error {
-	// Listening first makes a taken port fail the start before the kernel changes.
-	if err := txn.Apply(e.bgp.Prepare(e.config.BGP)); err != nil {
-		return errors.Join(err, e.close(false))
-	}
-	if err := e.store.Start(); err != nil {
+	if err := e.start(); err != nil {
 		return errors.Join(err, e.close(false))
 	}
 	if !e.takeOver(ctx) {
 		return e.close(false)
 	}
-	e.pcc.Start()
+	for _, source := range e.parts.Sources {
+		source.Start()
+	}
 	close(e.ready)
 	e.loop(ctx)
 	return e.close(e.config.CleanupOnStop)
@@ -144,18 +112,16 @@ func (e *Engine) Run(ctx context.Context) error {
 // Ready is closed once the configured and stored paths forward.
 func (e *Engine) Ready() <-chan struct{} { return e.ready }
 
-// Inspect runs read on the loop, between two turns. Everything waits for it.
-func (e *Engine) Inspect(ctx context.Context, read func(View)) error {
+// Inspect runs read on the loop, between two turns, with the configuration in
+// force. Everything waits for it.
+func (e *Engine) Inspect(ctx context.Context, read func(*config.Config)) error {
 	return e.request(ctx, func() error {
-		read(View{
-			Config: e.config, RIB: e.rib, Dataplane: e.dataplane, PCC: e.pcc, BGP: e.bgp,
-			Prober: e.prober, Drains: e.sortedDrains(), StoreErr: e.store.Err(),
-		})
+		read(e.config)
 		return nil
 	})
 }
 
-// post queues a source's work for the loop.
+// post is [Host.Post].
 func (e *Engine) post(ctx context.Context, work func()) bool {
 	select {
 	case <-e.stopped:
@@ -190,14 +156,11 @@ func (e *Engine) close(removeForwarding bool) (err error) {
 	if e.store != nil {
 		err = e.store.Close()
 	}
-	if e.pcc != nil {
-		e.pcc.Close()
+	for _, source := range e.parts.Sources {
+		source.Close()
 	}
-	if e.bgp != nil {
-		e.bgp.Close()
-	}
-	if e.prober != nil {
-		e.prober.Close()
+	if e.parts.Monitor != nil {
+		e.parts.Monitor.Close()
 	}
 	if e.dataplane != nil {
 		if failure := e.dataplane.Close(removeForwarding); failure != nil {

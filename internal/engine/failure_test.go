@@ -5,18 +5,21 @@ import (
 	"testing"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/policy"
 )
 
 func TestLateFailureOfAListOutOfUseSparesTheOthers(t *testing.T) {
-	h := start(t, t.TempDir(), "policies:"+weighted(1, 3, ""))
-	failure := dataplane.Failure{Policy: key(1), List: h.dataplane.installed[key(1)].Members[0].Key, Err: errors.New("MTU too small")}
-	must(t, h.request(t.Context(), func() error {
+	r := newRig(t)
+	r.run()
+	r.put(1, 101, 102)
+	must(t, r.request(t.Context(), func() error {
+		failure := dataplane.Failure{Policy: key(1), List: r.kernel.installed[key(1)].Members[0].Key, Err: errors.New("MTU too small")}
 		for range 2 {
-			h.dataplane.with(func() { h.dataplane.events.Failures = []dataplane.Failure{failure} })
-			h.takeNetworkEvents()
-			h.turn()
-			if got := h.dataplane.forwarding(1); got != "102x1" {
-				t.Errorf("forwards %q", got)
+			r.kernel.events.Failures = []dataplane.Failure{failure}
+			r.takeNetworkEvents()
+			r.turn()
+			if got := r.kernel.installed[key(1)].Members; len(got) != 1 || got[0].Segments[0] != policy.Label(102) {
+				t.Errorf("forwards %v", got)
 			}
 		}
 		return nil
@@ -31,7 +34,8 @@ func TestOnlyANewFailureShortensTheWaitForARetry(t *testing.T) {
 		retry.fired()
 	}
 	retry.failed(key(1))
-	if retry.due(true); retry.delay != longestRetry {
+	retry.due(true)
+	if retry.delay != longestRetry {
 		t.Errorf("a lasting failure waits %v", retry.delay)
 	}
 	retry.failed(key(2))
@@ -39,7 +43,8 @@ func TestOnlyANewFailureShortensTheWaitForARetry(t *testing.T) {
 	if retry.delay != firstRetry {
 		t.Errorf("a new failure waits %v", retry.delay)
 	}
-	if retry.failed(key(3)); retry.due(true) != timer {
+	retry.failed(key(3))
+	if retry.due(true) != timer {
 		t.Error("a further failure put the retry off")
 	}
 }

@@ -1,48 +1,64 @@
 package engine
 
 import (
-	"fmt"
 	"slices"
 
+	"github.com/pccd/pccd/internal/records"
+	"github.com/pccd/pccd/internal/store"
 	"github.com/pccd/pccd/policy"
 )
 
-// Preferring the installed path makes selection depend on the past, so without
-// these records a restart would move traffic to an equal rival.
+// installedRecorder saves each policy's active path while selection prefers the
+// installed one. Without it a restart would move traffic to an equal path.
+type installedRecorder struct {
+	store *store.Store
+	rib   *policy.RIB
+	// recording is PreferInstalled as of the last turn.
+	recording bool
+	// restored are the policies that had a record at the start, until the first turn.
+	restored []policy.Key
+}
 
-func (e *Engine) loadInstalled() error {
-	return e.store.Load(installedTable, func(record, pathID []byte) error {
-		key, _, err := cutPolicy(string(record))
-		if err == nil {
-			e.rib.RestoreInstalled(key, string(pathID))
-			e.wasInstalled = append(e.wasInstalled, key)
-		}
-		return err
+// restoreInstalled must come after the paths are back.
+func restoreInstalled(s *store.Store, rib *policy.RIB) (*installedRecorder, error) {
+	r := &installedRecorder{store: s, rib: rib, recording: rib.Options().PreferInstalled}
+	return r, records.LoadInstalled(s, func(key policy.Key, pathID string) {
+		rib.RestoreInstalled(key, pathID)
+		r.restored = append(r.restored, key)
 	})
 }
 
-// recordInstalled saves which path of a policy forwards, or that none counts.
-func (e *Engine) recordInstalled(key policy.Key) {
-	record := fmt.Appendf(nil, "%d %s", key.Color, key.Endpoint)
-	state, _ := e.rib.Policy(key)
-	if i := slices.IndexFunc(state.Paths, forwards); i >= 0 && e.config.RIB.PreferInstalled {
-		e.store.Put(installedTable, record, []byte(state.Paths[i].Path.PathID()))
-	} else {
-		e.store.Delete(installedTable, record)
+func (r *installedRecorder) Observe(outcome policy.Outcome) {
+	if wanted := r.rib.Options().PreferInstalled; wanted != r.recording {
+		r.recording = wanted
+		for key := range r.rib.Policies() {
+			r.record(key)
+		}
+		// A policy that the same reload removed is no longer in the RIB.
+		for _, ref := range outcome.Paths {
+			r.record(ref.Policy)
+		}
 	}
-}
-
-func (e *Engine) recordSwitches(outcome policy.Outcome) {
-	// The first turn settles the records of the process before.
-	for _, key := range e.wasInstalled {
-		e.recordInstalled(key)
+	for _, key := range r.restored {
+		r.record(key)
 	}
-	if e.wasInstalled = nil; !e.config.RIB.PreferInstalled {
+	r.restored = nil
+	if !r.recording {
 		return
 	}
 	for i, ref := range outcome.Paths {
-		if after, _ := e.rib.State(ref); forwards(after) != forwards(outcome.Before[i]) {
-			e.recordInstalled(ref.Policy)
+		if after, _ := r.rib.State(ref); after.Forwards() != outcome.Before[i].Forwards() {
+			r.record(ref.Policy)
 		}
+	}
+}
+
+// record saves which path of a policy forwards, or that none counts.
+func (r *installedRecorder) record(key policy.Key) {
+	state, _ := r.rib.Policy(key)
+	if i := slices.IndexFunc(state.Paths, policy.PathState.Forwards); i >= 0 && r.recording {
+		records.PutInstalled(r.store, key, state.Paths[i].Path.PathID())
+	} else {
+		records.DeleteInstalled(r.store, key)
 	}
 }

@@ -13,8 +13,8 @@ const (
 	// gatherBudget is how long a turn takes in posted work. Longer makes larger
 	// kernel batches; shorter lets a failover through sooner.
 	gatherBudget = 2 * time.Millisecond
-	// firstVerdictsWait is the longest that a start waits for probes.
-	firstVerdictsWait = 10 * time.Second
+	// firstProbesWait is the longest that a start waits for probes.
+	firstProbesWait = 10 * time.Second
 )
 
 // takeOver makes the first turn. The kernel may still hold an earlier
@@ -23,29 +23,27 @@ const (
 func (e *Engine) takeOver(ctx context.Context) bool {
 	e.rib.Evaluate()
 	first := e.rib.Publish()
-	e.recordBindings(first.Bindings)
-	if e.prober != nil {
-		e.prober.Update(nil, first.Probes)
-		if !e.awaitVerdicts(ctx) {
-			return false
-		}
-		e.takeVerdicts()
-		e.rib.Evaluate()
+	e.parts.Monitor.Observe(first)
+	if !e.awaitProbes(ctx) {
+		return false
 	}
+	e.parts.Monitor.Poll()
+	e.rib.Evaluate()
 	e.fail(e.dataplane.Apply(e.rib.Everything()))
 	e.install()
 
 	outcome := e.rib.Publish()
 	outcome.Paths, outcome.Before = first.Paths, first.Before
+	outcome.Bindings = append(first.Bindings, outcome.Bindings...)
 	e.announce(outcome)
 	return true
 }
 
-func (e *Engine) awaitVerdicts(ctx context.Context) bool {
-	timeout := time.After(firstVerdictsWait)
-	for e.prober.Undecided() > 0 {
+func (e *Engine) awaitProbes(ctx context.Context) bool {
+	timeout := time.After(firstProbesWait)
+	for e.parts.Monitor.Undecided() > 0 {
 		select {
-		case <-e.prober.Wake():
+		case <-e.parts.Monitor.Wake():
 		case <-e.dataplane.Wake():
 			e.takeNetworkEvents()
 		case <-timeout:
@@ -59,17 +57,12 @@ func (e *Engine) awaitVerdicts(ctx context.Context) bool {
 
 func (e *Engine) loop(ctx context.Context) {
 	sweepDeadline := time.After(e.config.SweepAfter)
-	defer e.events.countOmitted()
 	for {
 		if !e.rib.Settled() {
 			e.turn()
 		}
-		if !e.swept && e.pcc.Converged() && e.bgp.Converged() {
+		if !e.swept && e.converged() {
 			e.sweep()
-		}
-		var verdicts <-chan struct{}
-		if e.prober != nil {
-			verdicts = e.prober.Wake()
 		}
 		select {
 		case <-ctx.Done():
@@ -77,16 +70,13 @@ func (e *Engine) loop(ctx context.Context) {
 		case request := <-e.requests:
 			request()
 			continue
-		case <-e.events.quiet:
-			e.events.countOmitted()
-			continue
 		case <-sweepDeadline:
 			e.sweep()
 		case <-e.retry.due(e.rib.NeedsRetry()):
 			e.retry.fired()
 			e.rib.Retry()
-		case <-verdicts:
-			e.takeVerdicts()
+		case <-e.parts.Monitor.Wake():
+			e.parts.Monitor.Poll()
 		case <-e.dataplane.Wake():
 			e.takeNetworkEvents()
 		case work := <-e.posted:
@@ -99,17 +89,19 @@ func (e *Engine) loop(ctx context.Context) {
 // gather runs posted work until none is left or the budget is spent.
 func (e *Engine) gather(work func()) {
 	deadline := time.Now().Add(gatherBudget)
-	for work(); time.Now().Before(deadline); work() {
+	work()
+	for time.Now().Before(deadline) {
 		select {
-		case work = <-e.posted:
+		case work := <-e.posted:
+			work()
 		default:
 			return
 		}
 	}
 }
 
-// turn installs what changed and then tells everyone. Reporting may change the
-// RIB again, as when the PCC undoes a create that the kernel refused.
+// turn installs what changed and then tells everyone. An observer may change
+// the RIB again, as by taking back a path that the kernel refused.
 func (e *Engine) turn() {
 	for again := true; again; again = !e.rib.Settled() {
 		e.takeFaults()
@@ -125,12 +117,9 @@ func (e *Engine) takeFaults() {
 		e.takeNetworkEvents()
 	default:
 	}
-	if e.prober == nil {
-		return
-	}
 	select {
-	case <-e.prober.Wake():
-		e.takeVerdicts()
+	case <-e.parts.Monitor.Wake():
+		e.parts.Monitor.Poll()
 	default:
 	}
 }
@@ -145,21 +134,11 @@ func (e *Engine) install() {
 }
 
 func (e *Engine) announce(outcome policy.Outcome) {
-	if e.prober != nil && len(outcome.StoppedProbes)+len(outcome.Probes) > 0 {
-		e.prober.Update(outcome.StoppedProbes, outcome.Probes)
+	e.parts.Monitor.Observe(outcome)
+	for _, observer := range e.parts.Observers {
+		observer.Observe(outcome)
 	}
-	// Binding SIDs are staged first, so the commit that a report waits for has them.
-	e.recordBindings(outcome.Bindings)
-	e.recordSwitches(outcome)
-	e.events.outcome(e.rib, outcome)
-	e.pcc.PathsChanged(outcome.Paths)
 	e.store.Sync(nil)
-}
-
-func (e *Engine) takeVerdicts() {
-	for _, verdict := range e.prober.Verdicts() {
-		e.rib.SetDead(verdict.Policy, verdict.List, verdict.Dead)
-	}
 }
 
 func (e *Engine) takeNetworkEvents() {
@@ -186,9 +165,17 @@ func (e *Engine) fail(failures []dataplane.Failure) {
 		e.rib.Fail(failure.Policy, failure.List, failure.Err)
 		e.retry.failed(failure.Policy)
 	}
-	for _, failure := range failures {
-		e.pcc.InstallFailed(failure.Policy)
+	for _, observer := range e.parts.Observers {
+		if observer, ok := observer.(FailureObserver); ok {
+			for _, failure := range failures {
+				observer.InstallFailed(failure.Policy)
+			}
+		}
 	}
+}
+
+func (e *Engine) converged() bool {
+	return !slices.ContainsFunc(e.parts.Sources, func(source Source) bool { return !source.Converged() })
 }
 
 func (e *Engine) sweep() {

@@ -4,91 +4,117 @@ import (
 	"context"
 	"errors"
 	"reflect"
-	"slices"
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
-	"github.com/pccd/pccd/internal/liveness"
 	"github.com/pccd/pccd/internal/txn"
+	"github.com/pccd/pccd/policy"
 )
 
 // Reload applies what differs from the running configuration, or changes
 // nothing and says why.
 func (e *Engine) Reload(ctx context.Context, next *config.Config) error {
 	return e.request(ctx, func() error {
-		defer e.turn()
-		previous := e.config
-		if err := errors.Join(checkFixed(previous, next), e.checkRoom(previous, next)); err != nil {
+		if err := txn.Apply(e.prepare(next)); err != nil {
 			return err
 		}
-		if err := e.reconfigureParts(previous, next); err != nil {
-			return err
-		}
-		if next.Liveness == nil && e.prober != nil {
-			e.prober.Close()
-			e.prober = nil
-		}
-		// Other dataplane settings can change which lists it can carry.
-		if ribOptions(previous) != ribOptions(next) || !reflect.DeepEqual(previous.Dataplane, next.Dataplane) {
-			e.rib.SetOptions(ribOptions(next))
-		}
-		e.config = next
-		if previous.RIB.PreferInstalled != next.RIB.PreferInstalled {
-			for key := range e.rib.Policies() {
-				e.recordInstalled(key)
-			}
-		}
-		return e.applyConfigured(previous, next)
+		e.turn()
+		return nil
 	})
 }
 
-func checkFixed(previous, next *config.Config) error {
-	if previous.StateDir != next.StateDir {
-		return errors.New("state_dir changes only with a restart")
-	}
-	if (previous.Dataplane.Encap == dataplane.EncapNone) != (next.Dataplane.Encap == dataplane.EncapNone) {
-		return errors.New("dataplane.encap changes to or from none only with a restart")
-	}
-	return nil
+// CheckReload says why [Engine.Reload] would refuse next, and changes nothing.
+func (e *Engine) CheckReload(ctx context.Context, next *config.Config) error {
+	return e.request(ctx, func() error {
+		var all txn.Transaction
+		defer all.Abort()
+		return all.Add(e.prepare(next))
+	})
 }
 
-// reconfigureParts undoes the earlier parts if one refuses. What a peer has noticed
-// cannot be undone, so those come last: BGP, which may fail to listen, and then
-// the PCC, which refuses nothing that the loader accepts.
-func (e *Engine) reconfigureParts(previous, next *config.Config) error {
-	hadProber := e.prober != nil
-	parts := []func(*config.Config) error{
-		e.setLiveness,
-		func(c *config.Config) error { return e.dataplane.Reconfigure(e.dataplaneConfig(c)) },
-		func(c *config.Config) error { return txn.Apply(e.bgp.Prepare(c.BGP)) },
-		func(c *config.Config) error { return e.pcc.Reconfigure(e.pccConfig(c)) },
-	}
-	for i, reconfigure := range parts {
-		err := reconfigure(next)
-		if err == nil {
-			continue
-		}
-		for _, undo := range slices.Backward(parts[:i]) {
-			err = errors.Join(err, undo(previous))
-		}
-		if !hadProber && e.prober != nil {
-			e.prober.Close()
-			e.prober = nil
-		}
+// start is a reload from nothing, and makes the first writes.
+func (e *Engine) start() error {
+	var all txn.Transaction
+	defer all.Abort()
+	if err := all.Add(e.prepare(e.config)); err != nil {
 		return err
 	}
+	// Flows would change list if a crash lost the seed that they were hashed
+	// with, so the store comes before the kernel.
+	if err := e.store.Start(); err != nil {
+		return err
+	}
+	if err := e.dataplane.Start(); err != nil {
+		return err
+	}
+	all.Commit()
 	return nil
 }
 
-// setLiveness starts or adjusts the prober. Stopping it cannot be undone, and
-// is left to the caller.
-func (e *Engine) setLiveness(settings *config.Config) (err error) {
-	switch {
-	case !ribOptions(settings).Probe:
-	case e.prober == nil:
-		e.prober, err = liveness.New(*settings.Liveness, e.dataplane.NextHops, e.log)
-	default:
-		err = e.prober.Reconfigure(*settings.Liveness)
+// prepare asks every part, so that one refusal lists all that is wrong.
+func (e *Engine) prepare(next *config.Config) (txn.Change, error) {
+	if err := e.config.CheckReload(next); err != nil {
+		return txn.Change{}, err
 	}
-	return err
+	var parts, all txn.Transaction
+	defer parts.Abort()
+	defer all.Abort()
+
+	plan := &Plan{Config: next, Probe: probes(next)}
+	var refusals []error
+	for _, part := range e.configurables() {
+		refusals = append(refusals, parts.Add(part.Prepare(plan)))
+	}
+	// The parts have said what the RIB must hold, and that sizes the dataplane.
+	used, err := e.rib.UsageAfter(plan.Edit)
+	refusals = append(refusals, err, next.CheckLimits(used))
+	limits := next.LimitsFor(used)
+	refusals = append(refusals, all.Add(e.dataplane.Prepare(e.dataplaneConfig(next, limits))))
+	if err := errors.Join(refusals...); err != nil {
+		return txn.Change{}, err
+	}
+	all.Append(txn.Change{Commit: func() { e.commit(plan, limits) }})
+	all.Append(parts.Change())
+	return all.Change(), nil
+}
+
+func (e *Engine) configurables() (parts []Configurable) {
+	for _, source := range e.parts.Sources {
+		parts = append(parts, source)
+	}
+	parts = append(parts, e.parts.Others...)
+	return append(parts, e.parts.Monitor)
+}
+
+func (e *Engine) commit(plan *Plan, limits policy.Limits) {
+	next := plan.Config
+	e.rib.SetLimits(limits)
+	// The dataplane's settings decide which lists it can carry.
+	options := ribOptions(next, limits)
+	if options != e.rib.Options() || !reflect.DeepEqual(e.config.Dataplane, next.Dataplane) {
+		e.rib.SetOptions(options)
+	}
+	e.rib.Apply(plan.Edit)
+	e.config = next
+}
+
+func probes(settings *config.Config) bool {
+	return settings.Liveness != nil && settings.Dataplane.Encap != dataplane.EncapNone
+}
+
+func ribOptions(settings *config.Config, limits policy.Limits) policy.Options {
+	options := settings.RIB
+	options.Limits = limits
+	options.Probe = probes(settings)
+	return options
+}
+
+func (e *Engine) dataplaneConfig(settings *config.Config, limits policy.Limits) dataplane.Config {
+	result := settings.Dataplane
+	result.Limits = limits
+	result.HashSeed = e.storedSeed
+	if settings.HashSeed != nil {
+		result.HashSeed = *settings.HashSeed
+	}
+	return result
 }

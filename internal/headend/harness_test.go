@@ -1,4 +1,4 @@
-package engine
+package headend
 
 import (
 	"context"
@@ -15,6 +15,8 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
+	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -25,6 +27,7 @@ type recorder struct {
 
 	mu        sync.Mutex
 	seed      uint32
+	limits    policy.Limits
 	applied   []policy.Changes
 	installed map[policy.Key]policy.Forwarding
 	refuse    error
@@ -50,7 +53,11 @@ func (r *recorder) Apply(changes policy.Changes) (failures []dataplane.Failure) 
 	return failures
 }
 
-func (r *recorder) Reconfigure(dataplane.Config) error { return nil }
+func (r *recorder) Prepare(settings dataplane.Config) (txn.Change, error) {
+	return txn.Change{Commit: func() { r.with(func() { r.limits = settings.Limits }) }}, nil
+}
+
+func (r *recorder) Start() error { return nil }
 
 func (r *recorder) CheckList(segments []policy.Segment) error {
 	if segments[0].Plane() == policy.SRv6 && len(segments) > 13 {
@@ -97,7 +104,7 @@ func (r *recorder) forwarding(color uint32) string {
 }
 
 type headend struct {
-	*Engine
+	*Headend
 	t         *testing.T
 	stateDir  string
 	dataplane *recorder
@@ -120,22 +127,22 @@ func start(t *testing.T, stateDir, yaml string) *headend {
 	t.Helper()
 	log, logs := test.NewNullLogger()
 	kernel := &recorder{Dataplane: dataplane.None(), wake: make(chan struct{}, 1), installed: map[policy.Key]policy.Forwarding{}}
-	engine, err := newEngine(parse(t, stateDir, yaml), log, func(settings dataplane.Config, _ logrus.FieldLogger) (dataplane.Dataplane, error) {
+	inner, err := newHeadend(parse(t, stateDir, yaml), log, func(settings dataplane.Config, _ logrus.FieldLogger) (engine.Dataplane, error) {
 		kernel.seed = settings.HashSeed
 		return kernel, nil
 	})
 	must(t, err)
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error, 1)
-	go func() { done <- engine.Run(ctx) }()
-	h := &headend{Engine: engine, t: t, stateDir: stateDir, dataplane: kernel, logs: logs}
+	go func() { done <- inner.Run(ctx) }()
+	h := &headend{Headend: inner, t: t, stateDir: stateDir, dataplane: kernel, logs: logs}
 	h.stop = sync.OnceFunc(func() {
 		cancel()
 		must(t, <-done)
 	})
 	t.Cleanup(h.stop)
 	select {
-	case <-engine.Ready():
+	case <-inner.Ready():
 	case err := <-done:
 		done <- nil
 		t.Fatal(err)

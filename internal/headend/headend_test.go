@@ -1,4 +1,4 @@
-package engine
+package headend
 
 import (
 	"errors"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/sirupsen/logrus/hooks/test"
 
+	"github.com/pccd/pccd/internal/engine"
 	"github.com/pccd/pccd/internal/store"
 	"github.com/pccd/pccd/policy"
 )
@@ -43,8 +44,8 @@ func TestRefusedReloadChangesNothing(t *testing.T) {
 	must(t, err)
 	defer taken.Close()
 	h := start(t, t.TempDir(), "policies:"+weighted(1, 3, ""))
-	must(t, h.request(t.Context(), func() error {
-		return h.rib.Put(&policy.CandidatePath{Ref: policy.Ref{Policy: key(9), Origin: policy.OriginBGP}})
+	must(t, h.Change(t.Context(), func() error {
+		return h.host.RIB.Put(&policy.CandidatePath{Ref: policy.Ref{Policy: key(9), Origin: policy.OriginBGP}})
 	}))
 	changed := "policies:" + weighted(1, 7, "") + weighted(2, 1, "")
 	listen := fmt.Sprintf("bgp: {asn: 1, listen_address: 127.0.0.1, listen_port: %d, neighbors: [{address: 127.0.0.1, asn: 1, passive: true}]}\n",
@@ -179,7 +180,7 @@ func TestStopRemovesForwardingOnlyIfConfigured(t *testing.T) {
 		if h.dataplane.removed != cleanup {
 			t.Errorf("cleanup_on_stop %v: removed %v", cleanup, h.dataplane.removed)
 		}
-		if err := h.Inspect(t.Context(), func(View) {}); !errors.Is(err, ErrStopped) {
+		if err := h.Inspect(t.Context(), func(View) {}); !errors.Is(err, engine.ErrStopped) {
 			t.Errorf("after the stop: %v", err)
 		}
 	}
@@ -188,7 +189,7 @@ func TestStopRemovesForwardingOnlyIfConfigured(t *testing.T) {
 func TestAdvertisedDepthIsWhatTheDataplanePushes(t *testing.T) {
 	h := start(t, t.TempDir(), "")
 	for asked, want := range map[int]int{8: 8, 20: 13} {
-		got := h.pccConfig(parse(t, h.stateDir, fmt.Sprintf("pcep: {max_labels: %d, max_sids: %d}", asked, asked)))
+		got := withinDepth(parse(t, h.stateDir, fmt.Sprintf("pcep: {max_labels: %d, max_sids: %d}", asked, asked)).PCC, h.dataplane)
 		if got.MaxSIDs != want || got.MaxLabels != asked {
 			t.Errorf("asked for %d: %d SIDs and %d labels", asked, got.MaxSIDs, got.MaxLabels)
 		}
@@ -256,10 +257,13 @@ func TestFloodOfSmallTurnsIsCountedOnceASecond(t *testing.T) {
 		return events, counts
 	}
 	lists := []policy.List{{Weight: 1, Segments: []policy.Segment{policy.Label(101)}}}
-	must(t, h.request(t.Context(), func() (err error) {
+	// One visit to the loop keeps the timer out, however slow the machine is.
+	must(t, h.Change(t.Context(), func() (err error) {
+		rib := h.host.RIB
 		for color := range uint32(400) {
-			err = errors.Join(err, h.rib.Put(&policy.CandidatePath{Ref: policy.Ref{Policy: key(color + 1)}, Lists: lists}))
-			h.turn()
+			err = errors.Join(err, rib.Put(&policy.CandidatePath{Ref: policy.Ref{Policy: key(color + 1)}, Lists: lists}))
+			rib.Evaluate()
+			h.Headend.events.Observe(rib.Publish())
 		}
 		return err
 	}))

@@ -1,8 +1,10 @@
-package engine
+// Package listsettings owns what an operator lays over a segment list, whatever
+// its source: the file's list_settings, and the drains set through the API.
+// It keeps the two apart, and gives the RIB their sum.
+package listsettings
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,6 +12,10 @@ import (
 	"strings"
 
 	"github.com/pccd/pccd/internal/config"
+	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/records"
+	"github.com/pccd/pccd/internal/tagged"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -17,86 +23,86 @@ const (
 	// maxDrains bounds the drains, which outlive their lists so that a path
 	// that is withdrawn and returns stays drained.
 	maxDrains = 4096
-	// maxPathWord keeps a drain's record within what the store takes as a key.
-	maxPathWord = 1024
+	// maxPathName keeps a drain's record within what the store takes as a key.
+	maxPathName = 1024
 )
 
-// Drain takes a list out of its split, or puts it back. The change forwards
-// and is durable when Drain returns nil.
-func (e *Engine) Drain(ctx context.Context, list policy.ListSelector, drained bool) error {
-	durable := make(chan struct{})
-	err := e.request(ctx, func() error {
-		change := e.undrain
-		if drained {
-			change = e.drain
-		}
-		if err := change(list); err != nil {
-			return err
-		}
-		e.turn()
-		if err := e.store.Err(); err != nil {
-			return fmt.Errorf("the change is in force but not saved yet: %w", err)
-		}
-		e.store.Sync(func() { close(durable) })
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	select {
-	case <-durable:
-		return nil
-	case <-ctx.Done():
-		return fmt.Errorf("the change is in force but not saved yet: %w", cmp.Or(e.store.Err(), ctx.Err()))
-	case <-e.stopped:
-		return ErrStopped
-	}
+// Settings belongs to the event loop.
+type Settings struct {
+	rib    *policy.RIB
+	store  tagged.Store
+	file   *config.Config
+	drains map[policy.ListSelector]struct{}
 }
 
-func (e *Engine) drain(list policy.ListSelector) error {
-	if _, err := e.pathOf(list); err != nil {
+// New gives the RIB the file's settings and the stored drains.
+func New(rib *policy.RIB, store tagged.Store, file *config.Config) (*Settings, error) {
+	s := &Settings{rib: rib, store: store, file: file, drains: map[policy.ListSelector]struct{}{}}
+	for list := range file.ListSettings {
+		s.apply(list)
+	}
+	return s, records.LoadDrains(store, func(list policy.ListSelector) {
+		s.drains[list] = struct{}{}
+		s.apply(list)
+	})
+}
+
+// Prepare is part of [engine.Configurable].
+func (s *Settings) Prepare(plan *engine.Plan) (txn.Change, error) {
+	lists := s.file.CompareListSettings(plan.Config)
+	return txn.Change{Commit: func() {
+		s.file = plan.Config
+		for _, list := range slices.Concat(lists.Added, lists.Changed, lists.Removed) {
+			s.apply(list)
+		}
+	}}, nil
+}
+
+// Drain takes a list out of its split, and stages the record of that.
+func (s *Settings) Drain(list policy.ListSelector) error {
+	if _, err := s.pathOf(list); err != nil {
 		return err
 	}
-	if _, again := e.drains[list]; !again && len(e.drains) >= maxDrains {
+	if _, again := s.drains[list]; !again && len(s.drains) >= maxDrains {
 		return fmt.Errorf("%d lists are drained, which is the limit", maxDrains)
 	}
-	if len(list.Path) > maxPathWord {
-		return fmt.Errorf("the path's name is over %d bytes; name it as origin/discriminator", maxPathWord)
+	if len(list.Path) > maxPathName {
+		return fmt.Errorf("the path's name is over %d bytes; name it as origin/discriminator", maxPathName)
 	}
-	e.drains[list] = struct{}{}
-	e.store.Put(drainsTable, drainRecord(list), nil)
-	e.applyListSetting(e.config, list)
+	s.drains[list] = struct{}{}
+	records.PutDrain(s.store, list)
+	s.apply(list)
 	return nil
 }
 
-// undrain lifts a drain under any name of the list's path, or under the very
+// Undrain lifts a drain under any name of the list's path, or under the very
 // name given when the list is gone.
-func (e *Engine) undrain(list policy.ListSelector) error {
-	path, err := e.pathOf(list)
-	if _, drained := e.drains[list]; err != nil && !drained {
+func (s *Settings) Undrain(list policy.ListSelector) error {
+	path, err := s.pathOf(list)
+	if _, drained := s.drains[list]; err != nil && !drained {
 		return err
 	}
 	same := func(other policy.ListSelector) bool {
 		return other == list || path != nil && other.Policy == list.Policy && other.ID == list.ID && path.IsCalled(other.Path)
 	}
-	for other, setting := range e.config.ListSettings {
+	for other, setting := range s.file.ListSettings {
 		if setting.Drained && same(other) {
 			return errors.New("the configuration file drains this list; change it there and reload")
 		}
 	}
-	for other := range e.drains {
+	for other := range s.drains {
 		if same(other) {
-			delete(e.drains, other)
-			e.store.Delete(drainsTable, drainRecord(other))
-			e.applyListSetting(e.config, other)
+			delete(s.drains, other)
+			records.DeleteDrain(s.store, other)
+			s.apply(other)
 		}
 	}
 	return nil
 }
 
 // pathOf finds the one candidate path that a selector names, with that list.
-func (e *Engine) pathOf(list policy.ListSelector) (*policy.CandidatePath, error) {
-	state, found := e.rib.Policy(list.Policy)
+func (s *Settings) pathOf(list policy.ListSelector) (*policy.CandidatePath, error) {
+	state, found := s.rib.Policy(list.Policy)
 	if !found {
 		return nil, fmt.Errorf("there is no policy of %s", list.Policy)
 	}
@@ -123,17 +129,18 @@ func (e *Engine) pathOf(list policy.ListSelector) (*policy.CandidatePath, error)
 	return named[0], nil
 }
 
-// applyListSetting gives the RIB the file's setting for a list, with any drain.
-func (e *Engine) applyListSetting(settings *config.Config, list policy.ListSelector) {
-	setting := settings.ListSettings[list]
-	if _, drained := e.drains[list]; drained {
+// apply gives the RIB the file's setting for a list, with any drain.
+func (s *Settings) apply(list policy.ListSelector) {
+	setting := s.file.ListSettings[list]
+	if _, drained := s.drains[list]; drained {
 		setting.Drained = true
 	}
-	e.rib.SetListSetting(list, setting)
+	s.rib.SetListSetting(list, setting)
 }
 
-func (e *Engine) sortedDrains() []policy.ListSelector {
-	return slices.SortedFunc(maps.Keys(e.drains), func(a, b policy.ListSelector) int {
+// Drains lists those set through the API, in order.
+func (s *Settings) Drains() []policy.ListSelector {
+	return slices.SortedFunc(maps.Keys(s.drains), func(a, b policy.ListSelector) int {
 		return cmp.Or(a.Policy.Compare(b.Policy), cmp.Compare(a.Path, b.Path), cmp.Compare(a.ID, b.ID))
 	})
 }

@@ -64,7 +64,8 @@ func (e *Events) Fire(entry *logrus.Entry) error {
 			continue
 		}
 		// One token stands for a queue that is not empty, until Next takes both.
-		if s.pending = append(s.pending, event); len(s.pending) == 1 {
+		s.pending = append(s.pending, event)
+		if len(s.pending) == 1 {
 			s.wake <- struct{}{}
 		}
 	}
@@ -103,7 +104,8 @@ func (s *Subscription) Next(ctx context.Context) []Event {
 			Message: "the stream was read too slowly, and events were dropped", Fields: map[string]any{"events": s.lost},
 		})
 	}
-	s.pending, s.lost = nil, 0
+	s.pending = nil
+	s.lost = 0
 	return events
 }
 

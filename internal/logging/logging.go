@@ -11,6 +11,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/internal/safetext"
+	"github.com/pccd/pccd/internal/txn"
 )
 
 const timeLayout = "2006-01-02T15:04:05.000Z07:00"
@@ -57,18 +58,22 @@ func New(out io.Writer) *Log {
 }
 
 // Configure applies all of settings, or none.
-func (l *Log) Configure(settings Settings) error {
+func (l *Log) Configure(settings Settings) error { return txn.Apply(l.Prepare(settings)) }
+
+// Prepare checks settings.
+func (l *Log) Prepare(settings Settings) (txn.Change, error) {
 	level, known := levels[settings.Level]
 	if !known {
-		return fmt.Errorf("log level %q is not error, warn, info or debug", settings.Level)
+		return txn.Change{}, fmt.Errorf("log level %q is not error, warn, info or debug", settings.Level)
 	}
 	if formats[settings.Format] == nil {
-		return fmt.Errorf("log format %q is not text or json", settings.Format)
+		return txn.Change{}, fmt.Errorf("log format %q is not text or json", settings.Format)
 	}
-	l.settings.Store(&settings)
-	// Events are entries of level info, and flow whatever is written out.
-	l.SetLevel(max(level, logrus.InfoLevel))
-	return nil
+	return txn.Change{Commit: func() {
+		l.settings.Store(&settings)
+		// Events are entries of level info, and flow whatever is written out.
+		l.SetLevel(max(level, logrus.InfoLevel))
+	}}, nil
 }
 
 // Settings returns those in force.

@@ -94,7 +94,8 @@ func TestStuckReaderCostsLinesNotTime(t *testing.T) {
 	log := New(writer)
 	filler, sent := strings.Repeat("x", 64<<10), 0
 	for ; log.Dropped() < 3; sent++ {
-		if log.Info(filler); sent > 3*maxBacklog/len(filler) {
+		log.Info(filler)
+		if sent > 3*maxBacklog/len(filler) {
 			t.Fatal("the backlog has no bound")
 		}
 	}

@@ -91,8 +91,12 @@ func (s Source) policies(ctx context.Context, out *page, settings *config.Metric
 	for state := range policy.ListActive + 1 {
 		listStates[state.String()] = 0
 	}
+	policyReasons, listReasons := map[string]int{}, map[string]int{}
 	err := s.Reader.Policies(ctx, status.Filter{}, func(p status.Policy) error {
 		policyStates[p.State()]++
+		if !p.Up {
+			policyReasons[cmp.Or(p.CauseCode, p.ReasonCode)]++
+		}
 		labels := []string{fmt.Sprint(p.Color), p.Endpoint.String()}
 		if settings.PerPolicy {
 			putPolicy(out, &p, labels)
@@ -101,6 +105,9 @@ func (s Source) policies(ctx context.Context, out *page, settings *config.Metric
 			for i := range path.SegmentLists {
 				list := &path.SegmentLists[i]
 				listStates[list.State]++
+				if list.State == policy.ListDown.String() {
+					listReasons[list.ReasonCode]++
+				}
 				if settings.PerList && list.Role != policy.Reverse.String() {
 					putList(out, list, slices.Concat(labels, []string{cmp.Or(path.Name, path.ID), fmt.Sprint(list.ID), list.Key}))
 				}
@@ -108,13 +115,17 @@ func (s Source) policies(ctx context.Context, out *page, settings *config.Metric
 		}
 		return nil
 	})
-	for state, count := range policyStates {
-		out.put(policies, float64(count), state)
-	}
-	for state, count := range listStates {
-		out.put(lists, float64(count), state)
-	}
+	putCounts(out, policies, policyStates)
+	putCounts(out, lists, listStates)
+	putCounts(out, policiesDown, policyReasons)
+	putCounts(out, listsDown, listReasons)
 	return err
+}
+
+func putCounts(out *page, metric *series, byLabel map[string]int) {
+	for label, count := range byLabel {
+		out.put(metric, float64(count), label)
+	}
 }
 
 func putPolicy(out *page, p *status.Policy, labels []string) {

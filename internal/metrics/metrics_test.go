@@ -12,7 +12,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/pccd/pccd/internal/config"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/internal/logging"
 	"github.com/pccd/pccd/internal/status"
 	"github.com/pccd/pccd/internal/txn"
@@ -61,9 +61,9 @@ func TestPageOfManyBlocks(t *testing.T) {
 
 type loop struct{ fault, storeFault error }
 
-func (l loop) Inspect(_ context.Context, read func(engine.View)) error {
+func (l loop) Inspect(_ context.Context, read func(headend.View)) error {
 	if l.fault == nil {
-		read(engine.View{Config: &config.Config{}, RIB: policy.New(nil, policy.Options{}), StoreErr: l.storeFault})
+		read(headend.View{Config: &config.Config{}, RIB: policy.New(nil, policy.Options{}), StoreErr: l.storeFault})
 	}
 	return l.fault
 }

@@ -45,6 +45,9 @@ var (
 	policies = gauge("policies", "Policies in each state.", "state")
 	lists    = gauge("segment_lists", "Segment lists and constituents in each state.", "state")
 
+	policiesDown = gauge("policies_down", "Policies that do not forward, by the root cause of their best path.", "reason")
+	listsDown    = gauge("segment_lists_down", "Segment lists and constituents that are down, by reason.", "reason")
+
 	policyLabels  = []string{"color", "endpoint"}
 	policyUp      = gauge("policy_up", "1 while the policy forwards.", policyLabels...)
 	policySteered = gauge("policy_steered_prefixes", "Prefixes steered into the policy.", policyLabels...)

@@ -14,7 +14,7 @@ func (s *snapshot) describe() Policy {
 	state := &s.state
 	counters := s.dataplane.Counters(state.Key)
 	described := Policy{
-		Key: Key(state.Key), Up: state.Up, Reason: state.Reason, Dropping: state.Forwarding.Drop,
+		Key: Key(state.Key), Up: state.Up, Why: why(state.Cause), Dropping: state.Forwarding.Drop,
 		BindingSIDs: orEmpty(state.Forwarding.BindingSIDs), Steered: s.steered, DryRun: s.settings.Encap == dataplane.EncapNone,
 	}
 	perFlow := slices.ContainsFunc(state.Forwarding.Members, func(m policy.Member) bool { return m.Class != 0 })
@@ -42,7 +42,7 @@ func (s *snapshot) describePath(state *policy.PathState, counters dataplane.Coun
 	candidate := state.Path
 	path := Path{
 		Name: candidate.Name, ID: candidate.PathID(), Origin: candidate.Origin.String(), Source: candidate.Source,
-		Preference: candidate.Preference, Valid: state.Valid, Active: state.Active, Reason: state.Reason,
+		Preference: candidate.Preference, Valid: state.Valid, Active: state.Active, Why: why(state.Cause),
 		Overridden: candidate != state.Base, Dynamic: state.Base.Dynamic != nil, DropUponInvalid: candidate.DropUponInvalid,
 		BindingError: state.BindingFault, SegmentLists: make([]List, len(candidate.Lists)),
 	}
@@ -65,7 +65,7 @@ func (s *snapshot) describePath(state *policy.PathState, counters dataplane.Coun
 func (s *snapshot) describeList(source *policy.List, state *policy.ListState, counters dataplane.Counters) List {
 	list := List{
 		ID: source.ID, Key: fmt.Sprintf("%016x", uint64(state.Key)), Weight: state.Weight, Role: source.Role.String(),
-		State: state.Status.String(), Reason: state.Reason, Segments: orEmpty(source.Segments), Share: state.Share,
+		State: state.Status.String(), Why: why(state.Cause), Segments: orEmpty(source.Segments), Share: state.Share,
 		Color: source.Color,
 	}
 	if source.Color != 0 && source.HasClass {

@@ -9,14 +9,14 @@ import (
 	"strings"
 
 	"github.com/pccd/pccd/internal/bgp"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
 
 // Peers describes the PCEs that filter admits.
 func (r Reader) Peers(ctx context.Context, filter Filter) ([]pcc.PeerStatus, error) {
-	peers, err := read(ctx, r, func(view engine.View) []pcc.PeerStatus { return view.PCC.Status() })
+	peers, err := read(ctx, r, func(view headend.View) []pcc.PeerStatus { return view.PCC.Status() })
 	return orEmpty(slices.DeleteFunc(peers, func(peer pcc.PeerStatus) bool {
 		return !filter.admitsPeer(peer.Name, peer.Address.Addr(), peer.State != pcc.PeerUp)
 	})), err
@@ -24,7 +24,7 @@ func (r Reader) Peers(ctx context.Context, filter Filter) ([]pcc.PeerStatus, err
 
 // Neighbors describes the BGP neighbours that filter admits.
 func (r Reader) Neighbors(ctx context.Context, filter Filter) ([]bgp.NeighborStatus, error) {
-	neighbors, err := read(ctx, r, func(view engine.View) []bgp.NeighborStatus { return view.BGP.Status() })
+	neighbors, err := read(ctx, r, func(view headend.View) []bgp.NeighborStatus { return view.BGP.Status() })
 	return orEmpty(slices.DeleteFunc(neighbors, func(neighbor bgp.NeighborStatus) bool {
 		return !filter.admitsPeer("", neighbor.Address, !neighbor.Up || len(neighbor.Refused) > 0)
 	})), err
@@ -32,7 +32,7 @@ func (r Reader) Neighbors(ctx context.Context, filter Filter) ([]bgp.NeighborSta
 
 // peerProblems says why a peer may have failed to deliver a policy.
 func (r Reader) peerProblems(ctx context.Context, missing Key) ([]string, error) {
-	return read(ctx, r, func(view engine.View) (problems []string) {
+	return read(ctx, r, func(view headend.View) (problems []string) {
 		for _, peer := range view.PCC.Status() {
 			if peer.State != pcc.PeerUp {
 				problems = append(problems, fmt.Sprintf("PCE %s is not up: %s", peer.Name, cmp.Or(peer.Reason, string(peer.State))))

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/internal/liveness"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
@@ -60,10 +60,11 @@ func (r Reader) Policies(ctx context.Context, filter Filter, each func(Policy) e
 		return err
 	}
 	for len(keys) > 0 {
-		chunk, err := read(ctx, r, func(view engine.View) (chunk []snapshot) {
+		chunk, err := read(ctx, r, func(view headend.View) (chunk []snapshot) {
 			for work := 0; work < copyChunk && len(keys) > 0; keys = keys[1:] {
 				taken, found := takeSnapshot(view, keys[0])
-				if work += 1 + taken.work; found {
+				work += 1 + taken.work
+				if found {
 					chunk = append(chunk, taken)
 				}
 			}
@@ -87,8 +88,8 @@ func (r Reader) keys(ctx context.Context, filter Filter) (keys []policy.Key, err
 	if filter.Color != nil && filter.Endpoint.IsValid() {
 		return []policy.Key{{Color: *filter.Color, Endpoint: filter.Endpoint}}, nil
 	}
-	all := func(view engine.View) iter.Seq[policy.Key] { return view.RIB.Policies() }
-	keys, err = scan(ctx, r, all, func(_ engine.View, key policy.Key) (policy.Key, bool) { return key, filter.admitsKey(key) })
+	all := func(view headend.View) iter.Seq[policy.Key] { return view.RIB.Policies() }
+	keys, err = scan(ctx, r, all, func(_ headend.View, key policy.Key) (policy.Key, bool) { return key, filter.admitsKey(key) })
 	slices.SortFunc(keys, policy.Key.Compare)
 	// A policy that went and came back during the scan may be there twice.
 	return slices.Compact(keys), err
@@ -111,7 +112,7 @@ type snapshot struct {
 	prober    *liveness.Prober
 }
 
-func takeSnapshot(view engine.View, key policy.Key) (snapshot, bool) {
+func takeSnapshot(view headend.View, key policy.Key) (snapshot, bool) {
 	state, found := view.RIB.Policy(key)
 	if !found {
 		return snapshot{}, false
@@ -135,7 +136,7 @@ func takeSnapshot(view engine.View, key policy.Key) (snapshot, bool) {
 	return s, true
 }
 
-func steeredInto(view engine.View, key policy.Key) Steered {
+func steeredInto(view headend.View, key policy.Key) Steered {
 	steered := Steered{Count: view.RIB.SteeredCount(key), Prefixes: []Route{}}
 	for destination := range view.RIB.SteeredInto(key) {
 		steered.Prefixes = append(steered.Prefixes, installedRoute(view, destination))

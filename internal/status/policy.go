@@ -11,9 +11,9 @@ import (
 // Policy is one SR Policy, with the reason for all of it that is not in use.
 type Policy struct {
 	Key
-	Name   string `json:"name,omitempty"`
-	Up     bool   `json:"up"`
-	Reason string `json:"reason"`
+	Name string `json:"name,omitempty"`
+	Up   bool   `json:"up"`
+	Why
 	// Dropping is set while drop-upon-invalid is in force.
 	Dropping bool `json:"dropping"`
 	// DryRun is set when dataplane.encap is none.
@@ -79,7 +79,7 @@ type Path struct {
 	Preference uint32 `json:"preference"`
 	Valid      bool   `json:"valid"`
 	Active     bool   `json:"active"`
-	Reason     string `json:"reason"`
+	Why
 	// Overridden is set while a PCE's version lies over a configured path.
 	Overridden      bool             `json:"overridden,omitempty"`
 	Dynamic         bool             `json:"dynamic,omitempty"`
@@ -94,11 +94,11 @@ type Path struct {
 type List struct {
 	ID uint32 `json:"id"`
 	// Key tells apart lists that share an ID. It lasts as the counters do.
-	Key      string           `json:"key"`
-	Weight   uint32           `json:"weight"`
-	Role     string           `json:"role"`
-	State    string           `json:"state"`
-	Reason   string           `json:"reason"`
+	Key    string `json:"key"`
+	Weight uint32 `json:"weight"`
+	Role   string `json:"role"`
+	State  string `json:"state"`
+	Why
 	Segments []policy.Segment `json:"segments"`
 	// The shares are parts of the class's traffic, 0 to 1: what the weights
 	// ask, what the dataplane could hold, and what it counted in packets. The

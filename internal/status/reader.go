@@ -6,7 +6,7 @@ import (
 	"context"
 	"iter"
 
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 )
 
 // Failover waits behind a visit to the loop, so each does a bounded amount:
@@ -18,7 +18,7 @@ const (
 
 // Engine is the event loop.
 type Engine interface {
-	Inspect(ctx context.Context, read func(engine.View)) error
+	Inspect(ctx context.Context, read func(headend.View)) error
 }
 
 // Reader takes snapshots. One policy's is of one moment; a walk over many is not.
@@ -27,15 +27,15 @@ type Reader struct {
 }
 
 // read returns the result of one visit to the loop.
-func read[T any](ctx context.Context, r Reader, take func(engine.View) T) (result T, err error) {
-	err = r.Engine.Inspect(ctx, func(view engine.View) { result = take(view) })
+func read[T any](ctx context.Context, r Reader, take func(headend.View) T) (result T, err error) {
+	err = r.Engine.Inspect(ctx, func(view headend.View) { result = take(view) })
 	return result, err
 }
 
 // scan picks from one of the RIB's tables, a chunk per visit. The table may
 // change between visits; what stays in it throughout is seen exactly once.
 func scan[T, Picked any](
-	ctx context.Context, r Reader, table func(engine.View) iter.Seq[T], pick func(engine.View, T) (Picked, bool),
+	ctx context.Context, r Reader, table func(headend.View) iter.Seq[T], pick func(headend.View, T) (Picked, bool),
 ) (all []Picked, err error) {
 	var next func() (T, bool)
 	stop := func() {}
@@ -43,7 +43,7 @@ func scan[T, Picked any](
 	// The result grows off the loop, as growing copies all of it.
 	chunk := make([]Picked, 0, scanChunk)
 	for more := true; more && err == nil; chunk = chunk[:0] {
-		more, err = read(ctx, r, func(view engine.View) bool {
+		more, err = read(ctx, r, func(view headend.View) bool {
 			if next == nil {
 				next, stop = iter.Pull(table(view))
 			}

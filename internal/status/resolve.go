@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -14,7 +14,7 @@ import (
 func (r Reader) PathOf(ctx context.Context, list ListName, drained bool) (string, error) {
 	key := policy.Key(list.Key)
 	var names []string
-	state, err := read(ctx, r, func(view engine.View) policy.State {
+	state, err := read(ctx, r, func(view headend.View) policy.State {
 		for _, drain := range view.Drains {
 			if !drained && drain.Policy == key && drain.ID == list.ID {
 				names = append(names, drain.Path)

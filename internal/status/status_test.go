@@ -16,13 +16,13 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/policy"
 )
 
 // testEngine is a real one that forwards nothing, seen through a stand-in kernel.
 type testEngine struct {
-	*engine.Engine
+	*headend.Headend
 	kernel        kernel
 	visits        int
 	held, longest time.Duration
@@ -39,11 +39,12 @@ type kernel struct {
 func (k kernel) Counters(key policy.Key) dataplane.Counters { return k.counters[key.Color] }
 func (k kernel) RouteError(policy.Destination) error        { return k.routeError }
 
-func (e *testEngine) Inspect(ctx context.Context, read func(engine.View)) error {
-	if e.visits++; e.between != nil {
+func (e *testEngine) Inspect(ctx context.Context, read func(headend.View)) error {
+	e.visits++
+	if e.between != nil {
 		e.between()
 	}
-	return e.Engine.Inspect(ctx, func(view engine.View) {
+	return e.Headend.Inspect(ctx, func(view headend.View) {
 		start := time.Now()
 		view.Dataplane = e.kernel
 		read(view)
@@ -67,7 +68,7 @@ func start(t testing.TB, settings *config.Config) (*testEngine, Reader) {
 	log := logrus.New()
 	log.SetOutput(io.Discard)
 	log.SetLevel(logrus.ErrorLevel)
-	inner, err := engine.New(settings, log)
+	inner, err := headend.New(settings, log)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -78,7 +79,7 @@ func start(t testing.TB, settings *config.Config) (*testEngine, Reader) {
 			t.Error(err)
 		}
 	})
-	e := &testEngine{Engine: inner, kernel: kernel{Dataplane: dataplane.None()}}
+	e := &testEngine{Headend: inner, kernel: kernel{Dataplane: dataplane.None()}}
 	return e, Reader{e}
 }
 
@@ -137,7 +138,7 @@ func TestCompositeCountsThroughItsMembers(t *testing.T) {
 	e, r := start(t, parse(t, composite))
 	count := func(packets ...uint64) Policy {
 		members := map[policy.ListKey]dataplane.MemberCounters{}
-		err := e.Inspect(t.Context(), func(view engine.View) {
+		err := e.Inspect(t.Context(), func(view headend.View) {
 			state, _ := view.RIB.Policy(policy.Key{Color: 1, Endpoint: netip.MustParseAddr("192.0.2.2")})
 			for i, member := range state.Forwarding.Members {
 				members[member.Key] = dataplane.MemberCounters{Count: dataplane.Count{Packets: packets[i]}, Share: []float64{0.25, 0.5, 0.25}[i]}
@@ -234,7 +235,8 @@ func TestWalksAreChunkedAndSurviveChange(t *testing.T) {
 	wantEachOnce(colors, lasting/scanChunk+lasting/copyChunk)
 
 	requests, err := r.Steering(t.Context(), Filter{})
-	if colors = nil; err != nil {
+	colors = nil
+	if err != nil {
 		t.Fatal(err)
 	}
 	for _, request := range requests {

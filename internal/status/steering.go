@@ -7,7 +7,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
+	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -19,9 +20,9 @@ type Steering struct {
 	Colors   []uint32   `json:"colors"`
 	Endpoint netip.Addr `json:"endpoint"`
 	// Steered is set when the prefix leads to Policy; otherwise Reason says why not.
-	Steered bool   `json:"steered"`
-	Policy  *Key   `json:"policy,omitempty"`
-	Reason  string `json:"reason"`
+	Steered bool `json:"steered"`
+	Policy  *Key `json:"policy,omitempty"`
+	Why
 	// Dropping is set when Policy drops what enters it.
 	Dropping bool `json:"dropping,omitempty"`
 }
@@ -34,7 +35,7 @@ func routeTo(destination policy.Destination) Route {
 	return Route{Prefix: destination.Prefix, Table: destination.Table, VRF: destination.VRF}
 }
 
-func installedRoute(view engine.View, destination policy.Destination) Route {
+func installedRoute(view headend.View, destination policy.Destination) Route {
 	route := routeTo(destination)
 	if err := view.Dataplane.RouteError(destination); err != nil {
 		route.Error = err.Error()
@@ -52,8 +53,8 @@ func (f Filter) admitsRequest(state *policy.SteeringState) bool {
 
 // Steering returns the requests that filter admits, by table and prefix.
 func (r Reader) Steering(ctx context.Context, filter Filter) ([]Steering, error) {
-	all := func(view engine.View) iter.Seq[policy.SteeringState] { return view.RIB.Steerings() }
-	requests, err := scan(ctx, r, all, func(view engine.View, state policy.SteeringState) (Steering, bool) {
+	all := func(view headend.View) iter.Seq[policy.SteeringState] { return view.RIB.Steerings() }
+	requests, err := scan(ctx, r, all, func(view headend.View, state policy.SteeringState) (Steering, bool) {
 		if !filter.admitsRequest(&state) {
 			return Steering{}, false
 		}
@@ -65,20 +66,20 @@ func (r Reader) Steering(ctx context.Context, filter Filter) ([]Steering, error)
 	return orEmpty(slices.CompactFunc(requests, func(a, b Steering) bool { return order(a, b) == 0 })), err
 }
 
-func describeRequest(view engine.View, state *policy.SteeringState) Steering {
+func describeRequest(view headend.View, state *policy.SteeringState) Steering {
 	request := Steering{
-		Route: routeTo(state.Destination), Origin: state.Origin.String(), Endpoint: state.Endpoint, Reason: state.Reason,
+		Route: routeTo(state.Destination), Origin: state.Origin.String(), Endpoint: state.Endpoint, Why: why(state.Cause),
 		Colors: make([]uint32, len(state.Colors)),
 	}
 	for i, color := range state.Colors {
 		request.Colors[i] = color.Color
 	}
-	if state.Reason != "" {
+	if !state.Cause.IsZero() {
 		return request
 	}
 	request.Route, request.Policy = installedRoute(view, state.Destination), new(Key(state.Policy))
 	if request.Error != "" {
-		request.Reason = "its route is not installed: " + request.Error
+		request.Why = why(reason.Reason{Code: reason.RouteNotInstalled, Detail: request.Error})
 		return request
 	}
 	entered, _ := view.RIB.Policy(state.Policy)

@@ -6,15 +6,19 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/policy"
 )
 
 // Summary is what concerns the headend as a whole.
 type Summary struct {
 	// StoreError is why state cannot be written just now.
-	StoreError string               `json:"store_error,omitempty"`
-	Tables     []dataplane.TableUse `json:"tables"`
+	StoreError string `json:"store_error,omitempty"`
+	// StoreWarning is the damage that the start found, and what it has cost.
+	StoreWarning string `json:"store_warning,omitempty"`
+	// BGPError is why the BGP speaker is not listening yet.
+	BGPError string               `json:"bgp_error,omitempty"`
+	Tables   []dataplane.TableUse `json:"tables"`
 	// Drains are all that stand, also those whose list is gone.
 	Drains []ListName `json:"drains"`
 }
@@ -29,14 +33,16 @@ type ListName struct {
 
 // Summary describes the RIB and the store.
 func (r Reader) Summary(ctx context.Context) (Summary, error) {
-	summary, err := read(ctx, r, func(view engine.View) Summary {
-		used, limits := view.RIB.Usage(), view.Config.RIB.Limits.WithDefaults()
+	summary, err := read(ctx, r, func(view headend.View) Summary {
+		used, limits := view.RIB.Usage(), view.RIB.Options().Limits
 		summary := Summary{Drains: []ListName{}, Tables: []dataplane.TableUse{
 			{Name: "policies", Used: used.Policies, Limit: limits.Policies},
 			{Name: "candidate_paths", Used: used.Paths, Limit: limits.Paths},
 			{Name: "segment_lists", Used: used.Lists, Limit: limits.Lists},
 			{Name: "steered_prefixes", Used: used.Routes, Limit: limits.Routes},
 		}}
+		summary.StoreWarning = view.StoreWarning
+		summary.BGPError = view.BGPError
 		if view.StoreErr != nil {
 			summary.StoreError = view.StoreErr.Error()
 		}
@@ -53,7 +59,7 @@ func (r Reader) Summary(ctx context.Context) (Summary, error) {
 
 // Dataplane describes the kernel's side.
 func (r Reader) Dataplane(ctx context.Context) (dataplane.Status, error) {
-	status, err := read(ctx, r, func(view engine.View) dataplane.Status { return view.Dataplane.Status() })
+	status, err := read(ctx, r, func(view headend.View) dataplane.Status { return view.Dataplane.Status() })
 	status.Attachments, status.Tables = orEmpty(status.Attachments), orEmpty(status.Tables)
 	status.Problems = orEmpty(status.Problems)
 	if status.Counters == nil {

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/internal/engine"
+	"github.com/pccd/pccd/internal/headend"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -51,8 +51,9 @@ func (r Reader) Trace(ctx context.Context, flow dataplane.Flow) (Trace, error) {
 		traceErr error
 		found    bool
 	)
-	entered, err := read(ctx, r, func(view engine.View) (entered snapshot) {
-		if verdict, traceErr = view.Dataplane.Trace(flow); verdict.Steered {
+	entered, err := read(ctx, r, func(view headend.View) (entered snapshot) {
+		verdict, traceErr = view.Dataplane.Trace(flow)
+		if verdict.Steered {
 			entered, found = takeSnapshot(view, verdict.Route.Policy)
 		}
 		return entered
@@ -84,10 +85,12 @@ func (r Reader) explain(ctx context.Context, flow dataplane.Flow, trace *Trace) 
 		return err
 	}
 	trace.Problems = kernel.Problems
-	if trace.Passed, err = r.passed(ctx, flow, trace.Route); err != nil || trace.Policy != nil || len(trace.Passed) == 0 {
+	trace.Passed, err = r.passed(ctx, flow, trace.Route)
+	if err != nil || trace.Policy != nil || len(trace.Passed) == 0 {
 		return err
 	}
-	if trace.Policy, err = r.firstAskedFor(ctx, trace.Passed); err != nil || trace.Policy != nil {
+	trace.Policy, err = r.firstAskedFor(ctx, trace.Passed)
+	if err != nil || trace.Policy != nil {
 		return err
 	}
 	problems, err := r.peerProblems(ctx, Key{trace.Passed[0].highestColor(), trace.Passed[0].Endpoint})

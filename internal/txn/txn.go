@@ -22,10 +22,13 @@ type Transaction struct {
 // Add takes the results of a part's prepare function, and returns its error.
 func (t *Transaction) Add(change Change, err error) error {
 	if err == nil {
-		t.changes = append(t.changes, change)
+		t.Append(change)
 	}
 	return err
 }
+
+// Append takes a change that needed no preparing.
+func (t *Transaction) Append(change Change) { t.changes = append(t.changes, change) }
 
 // Commit commits the changes in the order in which they were added.
 func (t *Transaction) Commit() {

@@ -198,7 +198,7 @@ func TestCLIReload(t *testing.T) {
 
 	for section, reason := range map[string]string{
 		"polices: []":                        "polices",
-		"control_socket: " + d.Socket + "2":  "needs a restart",
+		"control_group: no-such-group":       "control_group",
 		"metrics: {listen: '[fe80::77]:80'}": "metrics.listen",
 	} {
 		d.WriteConfig(cliPolicy(5, 1) + section)
