@@ -87,8 +87,10 @@ func noteEntrances(n *node, policy *status.Policy) {
 	}
 	n.note(plain, when(len(policy.BindingSIDs) > 0, "binding SID: %s", join(policy.BindingSIDs, ", ")))
 	n.note(plain, when(len(steered.Composites) > 0, "constituent of color %s", join(steered.Composites, ", ")))
+	if steered.Count > 0 {
+		return
+	}
 	switch {
-	case steered.Count > 0:
 	case !policy.Up && !policy.Dropping:
 		n.note(yellow, "nothing is steered into it while it is down")
 	case len(policy.BindingSIDs)+len(steered.Composites) > 0:

@@ -32,18 +32,19 @@ func newOutput(out io.Writer, report func(droppedLines uint64)) *output {
 }
 
 func (o *output) Write(line []byte) (int, error) {
+	if len(line) == 0 {
+		return 0, nil
+	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	switch {
-	case len(line) == 0:
-	case o.closed || len(o.backlog)+len(line) > maxBacklog:
+	if o.closed || len(o.backlog)+len(line) > maxBacklog {
 		o.dropped.Add(1)
+		return len(line), nil
+	}
+	o.backlog = append(o.backlog, line...)
+	select {
+	case o.wake <- struct{}{}:
 	default:
-		o.backlog = append(o.backlog, line...)
-		select {
-		case o.wake <- struct{}{}:
-		default:
-		}
 	}
 	return len(line), nil
 }
