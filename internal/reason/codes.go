@@ -3,7 +3,7 @@ package reason
 import "fmt"
 
 // Code is a kind of reason. Its name is stable, and is what is shown and
-// stored; its number is not. docs/api.md lists the names.
+// stored; its number is not. docs/reasons.md lists the names.
 type Code uint8
 
 // The codes, by what they apply to.
@@ -145,13 +145,4 @@ func (c *Code) UnmarshalText(name []byte) error {
 		}
 	}
 	return fmt.Errorf("unknown reason code %q", name)
-}
-
-// Codes lists every code but [None].
-func Codes() []Code {
-	codes := make([]Code, 0, codeCount)
-	for code := None + 1; code < codeCount; code++ {
-		codes = append(codes, code)
-	}
-	return codes
 }

@@ -1,0 +1,3 @@
+package reason
+
+const CodeCount = codeCount
