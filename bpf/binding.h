@@ -80,7 +80,7 @@ GLOBAL int send_labelled(struct __sk_buff *skb, __u32 offset, __u32 top, __u32 p
 
 	struct frame frame = {.entry_bits = (top & (LABEL_TC_MASK | LABEL_TTL_MASK)) - 1, .bottom = top & LABEL_BOTTOM};
 
-	// The kernel's route for the label, where there is one, finds the neighbour.
+	// The kernel's route for the label, where there is one, finds the neighbor.
 	if (!build_frame(picked, flow, &frame)) {
 		note(EVENT_LABEL_LEFT_TO_KERNEL);
 		return TC_CONTINUE;

@@ -8,7 +8,7 @@
 #include "srv6.h"
 
 // A packet comes by again on the link that it is moved to, and on any link below
-// that one. A note in tc_index says that it has been spread; it outlasts a veth,
+// that one. A tag in tc_index says that it has been spread; it outlasts a veth,
 // so it differs between headends.
 #define SPREAD_NOTE 0x9d00
 
@@ -32,7 +32,7 @@ INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct 
 		return TC_CONTINUE;
 	}
 
-	// Going through the neighbour table keeps its entry fresh, or creates it.
+	// Going through the neighbor table keeps its entry fresh, or creates it.
 	struct bpf_redir_neigh gateway = {.nh_family = AF_INET6};
 
 	__builtin_memcpy(gateway.ipv6_nh, way.ipv6_dst, sizeof(gateway.ipv6_nh));

@@ -8,7 +8,7 @@
 enum flow_flag {
 	// IPv4 without DF.
 	FLOW_MAY_FRAGMENT = 1,
-	// Has options or headers that only the stack should judge.
+	// Has options or headers that only the stack should validate.
 	FLOW_NEEDS_STACK = 2,
 	// A router does not forward from, or to, such an address.
 	FLOW_MARTIAN_SOURCE = 4,
@@ -322,7 +322,7 @@ struct load {
 	__u32 largest;
 };
 
-// measure judges an aggregate (GRO, GSO) by its segments. The sizes count from
+// measure sizes an aggregate (GRO, GSO) by its segments. The sizes count from
 // start; length runs from there to the end of the packet.
 INLINE struct load measure(struct __sk_buff *skb, const struct flow *flow, __u32 start, __u32 length)
 {

@@ -27,7 +27,7 @@ INLINE __be32 label_entry(const struct frame *frame, __u32 label)
 	return bpf_htonl(label << LABEL_SHIFT | frame->entry_bits);
 }
 
-// build_frame fails when no neighbour towards the first label is known.
+// build_frame fails when no neighbor towards the first label is known.
 GLOBAL int build_frame(__u32 member_ref, const struct flow *flow, struct frame *frame)
 {
 	struct member *member = dereference(member_ref);

@@ -6,7 +6,7 @@
 #define AF_INET 2
 #define AF_INET6 10
 
-// take_shortcut finds a route in one cache line, where the kernel's hash table takes three in a row.
+// take_shortcut tries the route cache: one cache line, where the kernel's hash table takes three in a row.
 INLINE bool take_shortcut(const struct route_key *key, struct route *route)
 {
 	__u64 rest = key->table | (__u64)key->family << 32 | (__u64)key->length << 48;

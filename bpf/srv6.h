@@ -6,10 +6,10 @@
 #define OUTER_HOP_LIMIT 64
 
 // seg6 does not lower the TTL of a packet that it forwards (RFC 8986 section 5.1
-// wants that). The ingress program notes the right TTL in tc_index and the egress
+// wants that). The ingress program tags tc_index with the right TTL and the egress
 // program stores it, which stays right on a kernel that learns to do it itself.
 #define TTL_NOTE 0x9c00
-// With this bit the note spares the egress program its two table lookups.
+// With this bit the tag spares the egress program its two table lookups.
 #define ONE_WAY_NOTE 0x200
 
 INLINE __be32 outer_flow_word(const struct flow *flow)
@@ -37,7 +37,7 @@ INLINE bool complete_outer(struct ipv6 *outer, void *end, __u32 header_len, cons
 	return true;
 }
 
-// route_outer asks the kernel for the way to an outer header's first SID. The
+// route_outer does the FIB lookup of an outer header's first SID. The
 // flow label also stands in for the ports, so that flows spread over equal-cost
 // paths under every fib_multipath_hash_policy. A length of 0 skips the MTU check.
 INLINE long route_outer(void *context, const struct ipv6 *outer, const struct flow *flow, __u32 link, __u32 length,

@@ -21,7 +21,7 @@ enum limit {
 	MAX_LIST_LABELS = 30,
 	// The most that bpf_lwt_push_encap takes.
 	MAX_HEADER = 256,
-	// A class has at most 2^RUN_BITS runs.
+	// A class has at most 2^RUN_BITS bucket ranges.
 	RUN_BITS = 13,
 	CHUNK_SIZE = 1 << 21,
 	// Room past a chunk's end, so that any masked offset can be read.
@@ -106,9 +106,9 @@ struct route {
 	__u16 mirrored;
 };
 
-// A copy of a route without a class mark. The value is one word, so the daemon
-// changes it in one store, and it repeats the key's hash, so a program that
-// races a change of key sees no match.
+// An entry of the route cache: a copy of a route without a class mark. The value is
+// one word, so the daemon changes it in one store, and it repeats the key's hash, so
+// a program that races a change of key sees no match.
 struct shortcut {
 	struct address prefix;
 	// table:32 family:16 length:16, from the lowest bit
@@ -121,7 +121,7 @@ struct shortcuts {
 	struct shortcut way[2];
 };
 
-// A run gives the points from first up to the next run's first to a member.
+// A bucket range gives a member the hash buckets from first up to the next range's.
 struct run {
 	__u16 first;
 	// In REF_UNITs from the start of the record.
@@ -129,13 +129,13 @@ struct run {
 };
 
 struct row {
-	// In runs from the start of the record.
+	// In bucket ranges from the start of the record.
 	__u16 start;
 	// 0 where the class follows plain routing.
 	__u16 count;
 };
 
-// A policy in the arena. Its runs follow, then its members.
+// A policy in the arena. Its bucket ranges follow, then its members.
 struct record {
 	struct row rows[CLASSES];
 	__u32 drop;
@@ -191,7 +191,7 @@ struct hops {
 	struct hop hop[MAX_HOPS];
 };
 
-// The kernel's answer on the way to a first SID, good for one tick of its clock.
+// A FIB cache entry: the result of the lookup of a first SID, good for one jiffy.
 struct way {
 	struct address sid;
 	__u64 tick;

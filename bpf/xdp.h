@@ -41,7 +41,7 @@ GLOBAL int finish_checksum(struct xdp_md *xdp, __u32 start, __u32 length, __u32 
 }
 
 // A sender across a veth leaves the checksum to its device, and a redirected
-// frame loses the note that says so. Such a packet holds the pseudo-header's sum
+// frame loses the flag that says so. Such a packet holds the pseudo-header's sum
 // in the field. Where a finished checksum equals it, finishing changes nothing.
 INLINE void mend_checksum(struct xdp_md *xdp, const struct flow *flow, __s32 shift)
 {
@@ -99,7 +99,7 @@ INLINE bool aim(const struct job *job, __u32 link)
 	return (job->generic ? bpf_redirect(link, 0) : bpf_redirect_map(&pccd_senders, link, 0)) == XDP_REDIRECT;
 }
 
-// find_way remembers the kernel's answer until the next tick, at most 10 ms. With
+// find_way caches the FIB lookup of a first SID for one jiffy, at most 10 ms. With
 // equal-cost paths the answer depends on the flow, and is asked for every time.
 INLINE struct way *find_way(struct xdp_md *xdp, const struct ipv6 *outer, const struct flow *flow, __u32 length)
 {

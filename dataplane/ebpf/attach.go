@@ -41,7 +41,7 @@ type attacher struct {
 	*Datapath
 	wanted   map[int]Interface
 	present  map[int]netlink.Link
-	notes    hook.Notes
+	markers  hook.Markers
 	report   []dataplane.Attachment
 	repaired int
 	// generic holds the links that have our XDP program, and its mode there.
@@ -81,7 +81,7 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 	}
 	a.allowSenders(indexes)
 	exists := func(index int) bool { return a.present[index] != nil }
-	if err := errors.Join(d.maps.keepPersisted(d.programs, a.notes), a.notes.ForgetLinks(exists), a.forgetIdlePrograms()); err != nil {
+	if err := errors.Join(d.maps.keepPersisted(d.programs, a.markers), a.markers.ForgetLinks(exists), a.forgetIdlePrograms()); err != nil {
 		a.report = append(a.report, dataplane.Attachment{Interface: "lo", Hook: hookIngress, Error: err.Error()})
 	}
 	return a.report, a.repaired
@@ -100,8 +100,8 @@ func (d *Datapath) newAttacher(links []Interface) (*attacher, error) {
 		return nil, errors.Join(err, errors.New("this thread is not in the datapath's network namespace"))
 	}
 	present, errLinks := hook.Links()
-	notes, errNotes := hook.ReadNotes()
-	a := &attacher{Datapath: d, wanted: map[int]Interface{}, present: map[int]netlink.Link{}, notes: notes, generic: map[int]bool{}}
+	markers, errMarkers := hook.ReadMarkers()
+	a := &attacher{Datapath: d, wanted: map[int]Interface{}, present: map[int]netlink.Link{}, markers: markers, generic: map[int]bool{}}
 	for _, link := range present {
 		a.present[link.Attrs().Index] = link
 	}
@@ -110,7 +110,7 @@ func (d *Datapath) newAttacher(links []Interface) (*attacher, error) {
 			a.wanted[link.Index] = link
 		}
 	}
-	return a, errors.Join(errLinks, errNotes)
+	return a, errors.Join(errLinks, errMarkers)
 }
 
 // underIngress reports whether a link is a port of an ingress link.
@@ -126,7 +126,8 @@ func (a *attacher) aboveIngress(link netlink.Link) bool {
 		if link.Type() == "veth" || link.Attrs().NetNsID >= 0 {
 			break
 		}
-		if link = a.present[link.Attrs().ParentIndex]; link == nil {
+		link = a.present[link.Attrs().ParentIndex]
+		if link == nil {
 			break
 		}
 		if a.wanted[link.Attrs().Index].Ingress {
@@ -157,15 +158,21 @@ func (a *attacher) attachTC(link netlink.Link, hookName string, wanted bool) {
 	filters, err := hook.List(link, tcHooks[hookName].direction)
 	switch {
 	case err != nil:
+		a.record(link, hookName, err)
 	case wanted:
-		err = a.putFilter(filters, at)
+		a.record(link, hookName, a.putFilter(filters, at))
 	default:
-		if err = filters.Remove(hook.All); err == nil {
-			delete(a.links.attached, at)
-			return
-		}
+		a.recordDetach(link, at, filters.Remove(hook.All))
 	}
-	a.record(link, hookName, err)
+}
+
+// recordDetach reports only a failure, which the next pass tries again.
+func (a *attacher) recordDetach(link netlink.Link, at attachment, err error) {
+	if err != nil {
+		a.record(link, at.hook, err)
+		return
+	}
+	delete(a.links.attached, at)
 }
 
 func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
@@ -187,39 +194,39 @@ func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
 	if err := filters.Put(name, program.FD(), superseded); err != nil {
 		return err
 	}
-	a.noteAttached(at)
+	a.setAttached(at)
 	return nil
 }
 
-func (a *attacher) noteAttached(at attachment) {
+func (a *attacher) setAttached(at attachment) {
 	if a.links.attached[at] == a.maps.generation {
 		a.repaired++
 	}
 	a.links.attached[at] = a.maps.generation
 }
 
-const programNotePrefix = "program:"
+const programMarkerPrefix = "program:"
 
-func programNote(id uint32) string { return fmt.Sprint(programNotePrefix, id) }
+func programMarker(id uint32) string { return fmt.Sprint(programMarkerPrefix, id) }
 
 func (d *Datapath) hasLoaded(name string) bool {
-	return slices.ContainsFunc(slices.Collect(maps.Values(d.programs)), func(p *loadedProgram) bool { return programNote(p.id) == name })
+	return slices.ContainsFunc(slices.Collect(maps.Values(d.programs)), func(p *loadedProgram) bool { return programMarker(p.id) == name })
 }
 
 func (a *attacher) owns(program uint32) bool {
-	return a.notes.Find(programNote(program)) != nil || a.hasLoaded(programNote(program))
+	return a.markers.Find(programMarker(program)) != nil || a.hasLoaded(programMarker(program))
 }
 
-// notedProgram returns a program that a later process will know for ours.
-func (a *attacher) notedProgram(name string) (*loadedProgram, error) {
+// markedProgram returns a program that a later process will know for ours.
+func (a *attacher) markedProgram(name string) (*loadedProgram, error) {
 	program, err := a.program(programKey{name: name})
-	if err == nil && a.notes.Find(programNote(program.id)) == nil {
-		err = hook.Note(programNote(program.id))
+	if err == nil && a.markers.Find(programMarker(program.id)) == nil {
+		err = hook.AddMarker(programMarker(program.id))
 	}
 	return program, err
 }
 
-// forgetIdlePrograms removes the notes of programs that no link has any more.
+// forgetIdlePrograms removes the markers of programs that no link has any more.
 func (a *attacher) forgetIdlePrograms() error {
 	idle := map[string]string{hookEgress: objects.BPFProgPccdEgress, hookXDP: objects.BPFProgPccdXdp}
 	for at := range a.links.attached {
@@ -228,7 +235,7 @@ func (a *attacher) forgetIdlePrograms() error {
 	var errs []error
 	for _, name := range idle {
 		if program := a.programs[programKey{name: name}]; program != nil {
-			errs = append(errs, a.notes.Remove(func(note hook.Filter) bool { return note.Name == programNote(program.id) }))
+			errs = append(errs, a.markers.Remove(func(marker hook.Filter) bool { return marker.Name == programMarker(program.id) }))
 		}
 	}
 	return errors.Join(errs...)
@@ -248,29 +255,26 @@ func (a *attacher) attachEgress(link netlink.Link, wanted bool) {
 	switch {
 	case !hasTCX:
 		a.attachTC(link, hookEgress, wanted)
-		return
 	case err != nil:
+		a.record(link, hookEgress, err)
 	case wanted:
-		err = a.putTCX(at, old)
+		a.record(link, hookEgress, a.putTCX(at, old))
 	case old != 0:
-		err = hook.RemoveTCXEgress(at.link, old)
-	}
-	if !wanted && err == nil {
+		a.recordDetach(link, at, hook.RemoveTCXEgress(at.link, old))
+	default:
 		delete(a.links.attached, at)
-		return
 	}
-	a.record(link, hookEgress, err)
 }
 
 func (a *attacher) putTCX(at attachment, old uint32) error {
-	program, err := a.notedProgram(objects.BPFProgPccdEgress)
+	program, err := a.markedProgram(objects.BPFProgPccdEgress)
 	if err != nil || old == program.id {
 		return err
 	}
 	if err := hook.PutTCXEgress(at.link, program.Program, old); err != nil {
 		return err
 	}
-	a.noteAttached(at)
+	a.setAttached(at)
 	return nil
 }
 
@@ -300,7 +304,7 @@ func (a *attacher) attachXDP(link netlink.Link, wanted bool) {
 }
 
 func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err error) {
-	program, err := a.notedProgram(objects.BPFProgPccdXdp)
+	program, err := a.markedProgram(objects.BPFProgPccdXdp)
 	if err != nil {
 		return false, err
 	}
@@ -308,10 +312,11 @@ func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err e
 		a.links.attached[at] = a.maps.generation
 		return old.Generic, nil
 	}
-	if generic, err = hook.PutXDP(link, program.FD()); err != nil {
+	generic, err = hook.PutXDP(link, program.FD())
+	if err != nil {
 		return false, fmt.Errorf("attach XDP: %w", err)
 	}
-	a.noteAttached(at)
+	a.setAttached(at)
 	return generic, nil
 }
 

@@ -15,28 +15,28 @@ func (d *Datapath) sweepPrograms() error {
 	if err != nil {
 		return err
 	}
-	notes, err := hook.ReadNotes()
+	markers, err := hook.ReadMarkers()
 	if err != nil {
 		return err
 	}
-	return notes.Remove(func(note hook.Filter) bool {
-		return strings.HasPrefix(note.Name, programNotePrefix) && !d.hasLoaded(note.Name)
+	return markers.Remove(func(marker hook.Filter) bool {
+		return strings.HasPrefix(marker.Name, programMarkerPrefix) && !d.hasLoaded(marker.Name)
 	})
 }
 
 // detachAll takes pccd's programs off every link, but for those to keep. A
-// program goes by the name of its filter or its note.
+// program goes by the name of its filter or its marker.
 func detachAll(keep func(at attachment, name string) bool) error {
 	links, errLinks := hook.Links()
-	notes, errNotes := hook.ReadNotes()
-	if err := errors.Join(errLinks, errNotes); err != nil {
+	markers, errMarkers := hook.ReadMarkers()
+	if err := errors.Join(errLinks, errMarkers); err != nil {
 		return err
 	}
 	var errs []error
 	for _, link := range links {
 		index := link.Attrs().Index
 		stale := func(hookName string, program uint32) bool {
-			return notes.Find(programNote(program)) != nil && !keep(attachment{index, hookName}, programNote(program))
+			return markers.Find(programMarker(program)) != nil && !keep(attachment{index, hookName}, programMarker(program))
 		}
 		if stale(hookXDP, hook.XDPOf(link).Program) {
 			errs = append(errs, hook.RemoveXDP(link))

@@ -42,10 +42,10 @@ func TestKernelGroups(t *testing.T) {
 	for _, family := range []string{"-4", "-6"} {
 		r.node.IPWith([]string{family}, "rule add fwmark 0x70 table 112", "rule add fwmark 0x71 table 113")
 	}
-	mend, err := r.Mend()
+	fragments, err := r.Mend()
 	must(t, err)
 	for _, everything := range []string{"0.0.0.0/0", "::/0"} {
-		r.routeTo(mend, netlink.Route{Table: 113, MTU: innerMTU, MTULock: true}, netip.MustParsePrefix(everything))
+		r.routeTo(fragments, netlink.Route{Table: 113, MTU: innerMTU, MTULock: true}, netip.MustParsePrefix(everything))
 	}
 	r.steer(Route{Kind: Group, ClassMark: classMark}, steered...)
 	r.set(member(1, 3, "fc00:a::1").inSlot(0, 3, 4), member(2, 1, "fc00:b::1").inSlot(3, 1, 4),
@@ -141,7 +141,7 @@ func (r *rig) checkTooBig() {
 	}
 }
 
-// The mend program cannot push 20 SIDs, so the kernel's nexthop has to.
+// The program for fragments cannot push 20 SIDs, so the kernel's nexthop has to.
 func (r *rig) checkFragmentsOfALongList() {
 	r.node.IP("nexthop add id 4 encap seg6 mode encap segs "+strings.Join(sids(20), ",")+" via fd00:a::2 dev to-a",
 		"nexthop replace id 10 group 4", "link set to-a mtu 2000", "link set far-a mtu 2000")

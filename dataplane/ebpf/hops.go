@@ -12,7 +12,7 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// SetHops records the ways towards a first SID; none forgets it. The programs
+// SetHops records the next hops towards a first SID; none forgets it. The programs
 // use the first 16 hops of a label that are resolved.
 func (d *Datapath) SetHops(first policy.Segment, hops []Hop) error {
 	d.hashWrites++

@@ -16,8 +16,7 @@ type linkTable struct {
 	entries map[objects.BPFLinkKey]bool
 	values  map[objects.BPFLinkKey]objects.BPFLink
 	senders map[uint32]bool
-	// attached holds the programs that this process has put on links.
-	// It has the generation of each.
+	// attached holds the generation of each program that this process has put on a link.
 	attached map[attachment]uint32
 	// wanted is what Attach was last given.
 	wanted []Interface
@@ -90,7 +89,8 @@ func (d *Datapath) writeLinks(entries map[objects.BPFLinkKey]objects.BPFLink) er
 			errs = append(errs, fmt.Errorf("store link %d: %w", value.Index, err))
 			continue
 		}
-		d.links.entries[key], d.links.values[key] = true, value
+		d.links.entries[key] = true
+		d.links.values[key] = value
 	}
 	return errors.Join(errs...)
 }

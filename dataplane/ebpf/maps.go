@@ -35,11 +35,11 @@ type mapSet struct {
 	// resized is set while programs of an earlier generation may read the arena.
 	resized bool
 
-	mapped    [][]byte
-	settings  *objects.BPFSettings
-	directory []uint64
-	shortcuts []objects.BPFShortcuts
-	memory    [][]byte
+	mapped     [][]byte
+	settings   *objects.BPFSettings
+	directory  []uint64
+	routeCache []objects.RouteCacheLine
+	memory     [][]byte
 }
 
 func newMapSet(limits policy.Limits) (*mapSet, error) {
@@ -60,7 +60,7 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 	layout := fnv.New32a()
 	fmt.Fprintf(layout, "%d %#v", layoutVersion, []any{
 		objects.BPFSettings{}, objects.BPFRouteKey{}, objects.BPFRoute{}, objects.BPFLink{}, objects.BPFHops{},
-		objects.BPFRecord{}, objects.BPFRun{}, objects.BPFMember{}, ledgerHead{}, ledgerEntry{}, objects.EventNames,
+		objects.BPFRecord{}, objects.BucketRange{}, objects.BPFMember{}, ledgerHead{}, ledgerEntry{}, objects.EventNames,
 	})
 	for _, name := range slices.Sorted(maps.Keys(m.specs)) {
 		spec := m.specs[name]
@@ -93,7 +93,7 @@ func createMaps(m *mapSet) error {
 	return nil
 }
 
-func (m *mapSet) create(name string, size uint32) (err error) {
+func (m *mapSet) create(name string, size uint32) error {
 	spec := m.specs[name].Copy()
 	spec.MaxEntries = size
 	created, err := ebpf.NewMap(spec)
@@ -109,10 +109,11 @@ func (m *mapSet) create(name string, size uint32) (err error) {
 
 // share maps the arrays into this process.
 func (m *mapSet) share() (err error) {
-	if m.generation, err = mapID(m.byName[objects.BPFMapPccdSettings]); err != nil {
+	m.generation, err = mapID(m.byName[objects.BPFMapPccdSettings])
+	if err != nil {
 		return err
 	}
-	for _, name := range []string{objects.BPFMapPccdSettings, objects.BPFMapPccdPolicies, objects.BPFMapPccdShortcuts} {
+	for _, name := range []string{objects.BPFMapPccdSettings, objects.BPFMapPccdPolicies, objects.RouteCacheMap} {
 		memory, err := mmap(m.byName[name])
 		if err != nil {
 			return err
@@ -121,7 +122,7 @@ func (m *mapSet) share() (err error) {
 	}
 	m.settings = &view[objects.BPFSettings](m.mapped[0])[0]
 	m.directory = view[uint64](m.mapped[1])
-	m.shortcuts = view[objects.BPFShortcuts](m.mapped[2])
+	m.routeCache = view[objects.RouteCacheLine](m.mapped[2])
 	for _, chunk := range m.chunks {
 		memory, err := mmap(chunk)
 		if err != nil {

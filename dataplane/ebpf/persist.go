@@ -1,8 +1,8 @@
 package ebpf
 
 // A later process finds the maps in two ways. Pins need no CAP_SYS_ADMIN, but
-// do need a BPF file system, which `ip netns exec` hides. The anchor, a note
-// whose program refers to every map, is always there and dies with the namespace.
+// do need a BPF file system, which `ip netns exec` hides. The anchor, a marker
+// filter whose program refers to every map, is always there and dies with the namespace.
 
 import (
 	"cmp"
@@ -25,8 +25,8 @@ import (
 const (
 	bpfFileSystem = "/sys/fs/bpf"
 	anchorPrefix  = "maps:"
-	// resizedNote passes mapSet.resized on to the next process.
-	resizedNote = "resized"
+	// resizedMarker passes mapSet.resized on to the next process.
+	resizedMarker = "resized"
 	// staging names a pin, or a directory of them, that is not in place yet.
 	staging = "new"
 )
@@ -109,20 +109,20 @@ func (m *mapSet) anchorName() string {
 	return fmt.Sprintf("%s%s:%d", anchorPrefix, m.layout, m.generation)
 }
 
-func isAnchor(note hook.Filter) bool { return strings.HasPrefix(note.Name, anchorPrefix) }
+func isAnchor(marker hook.Filter) bool { return strings.HasPrefix(marker.Name, anchorPrefix) }
 
 // persist makes these the maps that the next process finds, or changes nothing.
 // A process killed on the way leaves one whole generation in the pins, and its anchor.
 func (m *mapSet) persist(programs programSet) error {
-	restoreNotes, err := hook.SaveNotes()
+	restoreMarkers, err := hook.SaveMarkers()
 	if err != nil {
 		return err
 	}
 	if err := m.needAnchor(); err != nil {
-		return errors.Join(err, restoreNotes())
+		return errors.Join(err, restoreMarkers())
 	}
 	if err := m.replacePins(programs); err != nil {
-		return errors.Join(fmt.Errorf("pin BPF maps: %w", err), restoreNotes())
+		return errors.Join(fmt.Errorf("pin BPF maps: %w", err), restoreMarkers())
 	}
 	m.persisted = true
 	// The newest anchor counts, so one that stays only holds memory. Attach reports it.
@@ -131,23 +131,23 @@ func (m *mapSet) persist(programs programSet) error {
 }
 
 // keepPersisted puts back an anchor that someone has removed, and retries what persist could not do.
-func (m *mapSet) keepPersisted(programs programSet, notes hook.Notes) error {
+func (m *mapSet) keepPersisted(programs programSet, markers hook.Markers) error {
 	if !m.persisted {
 		return m.persist(programs)
 	}
-	return errors.Join(m.needAnchor(), notes.Remove(m.isOtherAnchor))
+	return errors.Join(m.needAnchor(), markers.Remove(m.isOtherAnchor))
 }
 
-func (m *mapSet) isOtherAnchor(note hook.Filter) bool {
-	return isAnchor(note) && note.Name != m.anchorName()
+func (m *mapSet) isOtherAnchor(marker hook.Filter) bool {
+	return isAnchor(marker) && marker.Name != m.anchorName()
 }
 
 func (m *mapSet) removeOtherAnchors() error {
-	notes, err := hook.ReadNotes()
+	markers, err := hook.ReadMarkers()
 	if err != nil {
 		return err
 	}
-	return notes.Remove(m.isOtherAnchor)
+	return markers.Remove(m.isOtherAnchor)
 }
 
 // replacePins replaces the whole directory in one step.
@@ -201,10 +201,10 @@ func (m *mapSet) pinAll(directory string, programs programSet) error {
 
 func (m *mapSet) needAnchor() (err error) {
 	if m.resized {
-		err = hook.Note(resizedNote)
+		err = hook.AddMarker(resizedMarker)
 	}
 	if err == nil {
-		err = hook.Note(m.anchorName(), slices.Collect(maps.Values(m.byName))...)
+		err = hook.AddMarker(m.anchorName(), slices.Collect(maps.Values(m.byName))...)
 	}
 	if err != nil {
 		return fmt.Errorf("keep the BPF maps on the loopback link: %w", err)
@@ -213,21 +213,21 @@ func (m *mapSet) needAnchor() (err error) {
 }
 
 func adoptMaps(m *mapSet) error {
-	notes, err := hook.ReadNotes()
+	markers, err := hook.ReadMarkers()
 	if err != nil {
 		return err
 	}
-	if err := m.openMaps(notes); err != nil {
+	if err := m.openMaps(markers); err != nil {
 		return err
 	}
-	m.resized = notes.Find(resizedNote) != nil
+	m.resized = markers.Find(resizedMarker) != nil
 	return m.openChunks()
 }
 
-func (m *mapSet) openMaps(notes hook.Notes) error {
-	anchors := slices.DeleteFunc(slices.Clone(notes.Ours), func(note hook.Filter) bool { return !isAnchor(note) })
+func (m *mapSet) openMaps(markers hook.Markers) error {
+	anchors := slices.DeleteFunc(slices.Clone(markers.Ours), func(marker hook.Filter) bool { return !isAnchor(marker) })
 	// The pins are stale if a process that could not see them has made new maps.
-	if m.openPins() == nil && (len(anchors) == 0 || notes.Find(m.anchorName()) != nil) {
+	if m.openPins() == nil && (len(anchors) == 0 || markers.Find(m.anchorName()) != nil) {
 		return nil
 	}
 	if len(anchors) == 0 {
@@ -329,7 +329,7 @@ func Cleanup() error {
 	if err := detachAll(func(attachment, string) bool { return false }); err != nil {
 		return err
 	}
-	if err := hook.RemoveNotes(); err != nil {
+	if err := hook.RemoveMarkers(); err != nil {
 		return err
 	}
 	here, err := currentNamespace()

@@ -48,7 +48,8 @@ func (d *Datapath) reserve(key policy.Key) (*policyEntry, error) {
 	case len(table.bySlot) < len(d.maps.directory):
 		table.bySlot = append(table.bySlot, entry)
 	case len(table.free) > 0:
-		entry.slot, table.free = table.free[0], table.free[1:]
+		entry.slot = table.free[0]
+		table.free = table.free[1:]
 		table.bySlot[entry.slot] = entry
 	default:
 		return nil, fmt.Errorf("the BPF policy table is full at %d entries", len(d.maps.directory))
@@ -95,7 +96,7 @@ func (d *Datapath) SetPolicy(p Policy) error {
 	if old.ref != 0 {
 		next.ledger().Retired = old.ledger().Retired
 	}
-	d.noteMTUs(next)
+	d.lowerSmallestMTU(next)
 	d.writeIngressFloor()
 	d.publish(entry, next)
 	return nil
@@ -109,7 +110,8 @@ func (d *Datapath) countersFor(members []Member, old record) ([]arena.Ref, error
 	counters := make([]arena.Ref, len(members))
 	var fresh []arena.Ref
 	for i, member := range members {
-		if counters[i] = kept[member.Key]; counters[i] != 0 {
+		counters[i] = kept[member.Key]
+		if counters[i] != 0 {
 			delete(kept, member.Key)
 			continue
 		}
@@ -120,7 +122,8 @@ func (d *Datapath) countersFor(members []Member, old record) ([]arena.Ref, error
 			}
 			return nil, err
 		}
-		counters[i], fresh = counter, append(fresh, counter)
+		counters[i] = counter
+		fresh = append(fresh, counter)
 	}
 	return counters, nil
 }
@@ -163,7 +166,7 @@ func (d *Datapath) publish(entry *policyEntry, next record) {
 	d.arena.Retire(old.block())
 }
 
-func (d *Datapath) noteMTUs(r record) {
+func (d *Datapath) lowerSmallestMTU(r record) {
 	for _, entry := range r.entries() {
 		for _, carriage := range &r.member(entry).Carriage {
 			if carriage.Mtu != 0 {
@@ -229,7 +232,7 @@ func (d *Datapath) Counters(key policy.Key) dataplane.Counters {
 	for _, entry := range current.entries() {
 		packets, bytes := d.arena.ReadCounter(current.counter(entry))
 		counters.Members[entry.Key] = dataplane.MemberCounters{
-			Count: dataplane.Count{Packets: packets, Bytes: bytes}, Share: float64(entry.Points) / sticky.Points,
+			Count: dataplane.Count{Packets: packets, Bytes: bytes}, Share: float64(entry.Points) / sticky.Buckets,
 		}
 		class := &counters.Classes[current.member(entry).Class]
 		class.Packets += packets
@@ -268,7 +271,7 @@ func (d *Datapath) restorePolicies() error {
 		entry := &policyEntry{key: found.key(), slot: uint32(slot), adopted: true}
 		d.policies.byKey[entry.key] = entry
 		d.policies.bySlot = append(d.policies.bySlot, entry)
-		d.noteMTUs(found)
+		d.lowerSmallestMTU(found)
 		d.policies.bytes += found.block().Size
 		blocks = append(blocks, found.block())
 		for _, member := range found.entries() {

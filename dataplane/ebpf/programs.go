@@ -41,9 +41,10 @@ func (d *Datapath) Tunnel(table uint32) (Program, error) {
 	return d.xmitProgram(programKey{objects.BPFProgPccdTunnel, table})
 }
 
-// Mend returns the program for the routes that oversize marks lead to.
+// Mend returns the program that encapsulates fragments, for the routes that
+// oversize marks lead to.
 func (d *Datapath) Mend() (Program, error) {
-	return d.xmitProgram(programKey{name: objects.BPFProgPccdMend})
+	return d.xmitProgram(programKey{name: objects.FragmentsProgram})
 }
 
 func (d *Datapath) xmitProgram(key programKey) (Program, error) {

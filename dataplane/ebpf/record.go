@@ -2,7 +2,7 @@ package ebpf
 
 // A policy is one block of the arena:
 //
-//	record | runs of each class | members, each with its header | ledger
+//	record | bucket ranges of each class | members, each with its header | ledger
 //
 // The programs read all but the ledger, which is what a later process needs to
 // take the policy over. Only hash ranges and the ledger change once published.
@@ -37,18 +37,19 @@ type ledgerEntry struct {
 	Fingerprint uint64
 	// Offset is where the member is, in bytes from the record.
 	Offset uint32
+	// Points is the number of its hash buckets. Field names are part of the layout.
 	Points uint32
 }
 
 const (
 	recordSize      = int(unsafe.Sizeof(objects.BPFRecord{}))
-	runSize         = int(unsafe.Sizeof(objects.BPFRun{}))
+	rangeSize       = int(unsafe.Sizeof(objects.BucketRange{}))
 	memberSize      = int(unsafe.Sizeof(objects.BPFMember{}))
 	ledgerHeadSize  = int(unsafe.Sizeof(ledgerHead{}))
 	ledgerEntrySize = int(unsafe.Sizeof(ledgerEntry{}))
 
 	// These keep every offset within its 16 bits.
-	maxRuns    = 1<<objects.RunBits - 64
+	maxRanges  = 1<<objects.BucketRangeBits - 64
 	maxMembers = 800
 )
 
@@ -84,8 +85,8 @@ func (r record) block() arena.Block {
 	return arena.Block{Ref: r.ref, Size: int(r.ledger().Size)}
 }
 
-func (r record) runs(row objects.BPFRow) []objects.BPFRun {
-	return arena.Slice[objects.BPFRun](r.arena, r.ref, int(row.Start)+int(row.Count))[row.Start:]
+func (r record) ranges(row objects.BPFRow) []objects.BucketRange {
+	return arena.Slice[objects.BucketRange](r.arena, r.ref, int(row.Start)+int(row.Count))[row.Start:]
 }
 
 func (r record) key() policy.Key {
@@ -109,7 +110,7 @@ func (r record) check() error {
 		return damaged
 	}
 	for _, row := range r.head().Rows {
-		if (int(row.Start)+int(row.Count))*runSize > end {
+		if (int(row.Start)+int(row.Count))*rangeSize > end {
 			return damaged
 		}
 	}
@@ -121,16 +122,16 @@ func (r record) check() error {
 	return nil
 }
 
-// inherit returns a class's runs in terms of its new members. A list keeps its
+// inherit returns a class's bucket ranges in terms of its new members. A list keeps its
 // flows by its key or, failing that, passes them to one with the same segments.
-func (r record) inherit(class uint8, next []ledgerEntry) []sticky.Run {
+func (r record) inherit(class uint8, next []ledgerEntry) []sticky.Range {
 	if r.ref == 0 {
 		return nil
 	}
-	old := r.runs(r.head().Rows[class])
+	old := r.ranges(r.head().Rows[class])
 	heirs := make(map[uint32]int, len(next))
-	for _, run := range old {
-		heirs[uint32(run.Member)*uint32(arena.Unit)] = sticky.Nobody
+	for _, span := range old {
+		heirs[uint32(span.Member)*uint32(arena.Unit)] = sticky.Nobody
 	}
 	taken := make([]bool, len(next))
 	for _, matches := range []func(i int, was ledgerEntry) bool{
@@ -141,25 +142,26 @@ func (r record) inherit(class uint8, next []ledgerEntry) []sticky.Run {
 		for _, was := range r.entries() {
 			for i := 0; i < len(next) && heirs[was.Offset] == sticky.Nobody; i++ {
 				if matches(i, was) {
-					heirs[was.Offset], taken[i] = i, true
+					heirs[was.Offset] = i
+					taken[i] = true
 				}
 			}
 		}
 	}
-	runs, end := make([]sticky.Run, len(old)), sticky.Points
-	for i, run := range slices.Backward(old) {
-		runs[i] = sticky.Run{Owner: heirs[uint32(run.Member)*uint32(arena.Unit)], Size: end - int(run.First)}
-		end = int(run.First)
+	ranges, end := make([]sticky.Range, len(old)), sticky.Buckets
+	for i, span := range slices.Backward(old) {
+		ranges[i] = sticky.Range{Owner: heirs[uint32(span.Member)*uint32(arena.Unit)], Size: end - int(span.First)}
+		end = int(span.First)
 	}
-	return runs
+	return ranges
 }
 
 // draft is a record worked out but not yet written.
 type draft struct {
 	Policy
 	entries []ledgerEntry
-	// The owners of runs are indexes of Members.
-	runs   [policy.Classes][]sticky.Run
+	// The owners of the bucket ranges are indexes of Members.
+	ranges [policy.Classes][]sticky.Range
 	ledger int
 }
 
@@ -176,12 +178,12 @@ func newDraft(p Policy, old record, reduced bool) (*draft, error) {
 			weights = append(weights, p.Members[end].Weight)
 			d.entries[end] = ledgerEntry{Key: p.Members[end].Key, Fingerprint: fingerprint(p.Members[end].Segments)}
 		}
-		d.runs[class] = sticky.Divide(old.inherit(class, d.entries[first:end]), sticky.Quotas(weights), maxRuns)
-		for i := range d.runs[class] {
-			run := &d.runs[class][i]
-			run.Owner += first
-			d.entries[run.Owner].Points += uint32(run.Size)
-			size += runSize
+		d.ranges[class] = sticky.Divide(old.inherit(class, d.entries[first:end]), sticky.Quotas(weights), maxRanges)
+		for i := range d.ranges[class] {
+			span := &d.ranges[class][i]
+			span.Owner += first
+			d.entries[span.Owner].Points += uint32(span.Size)
+			size += rangeSize
 		}
 	}
 	align := func() { size = (size + arena.Unit - 1) / arena.Unit * arena.Unit }
@@ -223,26 +225,27 @@ func (d *draft) size() int { return d.ledger + ledgerHeadSize + len(d.entries)*l
 // write fills a zeroed block.
 func (d *draft) write(r record, counters []arena.Ref, config dataplane.Config) {
 	head := r.head()
-	head.Ledger, head.Drop = uint32(d.ledger), flag[uint32](d.Drop)
+	head.Ledger = uint32(d.ledger)
+	head.Drop = flag[uint32](d.Drop)
 	*r.ledger() = ledgerHead{
 		Color: d.Key.Color, Is4: flag[uint32](d.Key.Endpoint.Is4()), Endpoint: d.Key.Endpoint.As16(),
 		Size: uint32(d.size()), Members: uint32(len(d.entries)),
 	}
 	copy(r.entries(), d.entries)
 
-	start := recordSize / runSize
-	for class, runs := range d.runs {
-		if len(runs) == 0 {
+	start := recordSize / rangeSize
+	for class, ranges := range d.ranges {
+		if len(ranges) == 0 {
 			head.Rows[class] = head.Rows[0]
 			continue
 		}
-		head.Rows[class] = objects.BPFRow{Start: uint16(start), Count: uint16(len(runs))}
-		stored, first := r.runs(head.Rows[class]), 0
-		for i, run := range runs {
-			stored[i] = objects.BPFRun{First: uint16(first), Member: uint16(int(d.entries[run.Owner].Offset) / arena.Unit)}
-			first += run.Size
+		head.Rows[class] = objects.BPFRow{Start: uint16(start), Count: uint16(len(ranges))}
+		stored, first := r.ranges(head.Rows[class]), 0
+		for i, span := range ranges {
+			stored[i] = objects.BucketRange{First: uint16(first), Member: uint16(int(d.entries[span.Owner].Offset) / arena.Unit)}
+			first += span.Size
 		}
-		start += len(runs)
+		start += len(ranges)
 	}
 
 	for i, member := range d.Members {

@@ -116,14 +116,14 @@ func (m *mapSet) sizes() mapSizes {
 // outright, where it would try to allocate an array.
 var sizedMaps = []string{objects.BPFMapPccdRoutes, objects.BPFMapPccdSids, objects.BPFMapPccdHops, objects.BPFMapPccdPolicies}
 
-func (r *resize) build(d *Datapath, sizes mapSizes) (err error) {
+func (r *resize) build(d *Datapath, sizes mapSizes) error {
 	for _, name := range sizedMaps {
 		if err := r.maps.create(name, sizes[name]); err != nil {
 			return err
 		}
 	}
 	// These two describe the routes, and so belong to their generation.
-	for _, name := range []string{objects.BPFMapPccdSettings, objects.BPFMapPccdShortcuts} {
+	for _, name := range []string{objects.BPFMapPccdSettings, objects.RouteCacheMap} {
 		if err := r.maps.create(name, d.maps.byName[name].MaxEntries()); err != nil {
 			return err
 		}
@@ -132,9 +132,11 @@ func (r *resize) build(d *Datapath, sizes mapSizes) (err error) {
 		if r.maps.byName[name] != nil {
 			continue
 		}
-		if r.maps.byName[name], err = shared.Clone(); err != nil {
+		clone, err := shared.Clone()
+		if err != nil {
 			return err
 		}
+		r.maps.byName[name] = clone
 	}
 	if err := r.maps.share(); err != nil {
 		return err
@@ -176,7 +178,7 @@ func (d *Datapath) commitResize(next *resize) {
 func (m *mapSet) exchange(next *mapSet) {
 	*next.settings = *m.settings
 	copy(next.directory, m.directory)
-	copy(next.shortcuts, m.shortcuts)
+	copy(next.routeCache, m.routeCache)
 	next.resized = len(m.chunks) > 0
 	next.chunks, m.chunks = m.chunks, nil
 	next.memory, m.memory = m.memory, nil
@@ -187,11 +189,11 @@ func (m *mapSet) exchange(next *mapSet) {
 func (d *Datapath) forgetEarlierGenerations() error {
 	d.arena.Thaw()
 	d.maps.resized = false
-	notes, err := hook.ReadNotes()
+	markers, err := hook.ReadMarkers()
 	if err != nil {
 		return err
 	}
-	return notes.Remove(func(note hook.Filter) bool { return note.Name == resizedNote })
+	return markers.Remove(func(marker hook.Filter) bool { return marker.Name == resizedMarker })
 }
 
 func (m *mapSet) copyHashMaps(from *mapSet) error {

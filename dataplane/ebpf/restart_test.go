@@ -85,8 +85,8 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	r.restart(config)
 	check("when adopted through the anchor")
 
-	notes, err := hook.ReadNotes()
-	must(t, errors.Join(err, notes.Remove(isAnchor)))
+	markers, err := hook.ReadMarkers()
+	must(t, errors.Join(err, markers.Remove(isAnchor)))
 	r.restart(config)
 	resume()
 	check("when adopted through the pins")

@@ -282,7 +282,7 @@ func (r *rig) write(left offload, frame []byte) {
 	must(r.t, unix.Sendto(r.socket, append(message, frame...), 0, &unix.SockaddrLinklayer{Ifindex: linkIn + 1}))
 }
 
-// read returns the next frame that the router sent to a neighbour.
+// read returns the next frame that the router sent to a neighbor.
 func (r *rig) read() lab.Packet {
 	r.t.Helper()
 	var buffer [1 << 14]byte

@@ -111,8 +111,10 @@ func (d *Datapath) putRoutes(keys []objects.BPFRouteKey, routes []Route) (errs [
 			d.setRouteEntry(keys[i], value)
 			continue
 		}
-		d.maps.removeShortcut(keys[i])
-		batch.indexes, batch.keys, batch.values = append(batch.indexes, i), append(batch.keys, keys[i]), append(batch.values, value)
+		d.maps.uncacheRoute(keys[i])
+		batch.indexes = append(batch.indexes, i)
+		batch.keys = append(batch.keys, keys[i])
+		batch.values = append(batch.values, value)
 	}
 	for next := 0; next < len(batch.keys); {
 		written, err := d.maps.routes().BatchUpdate(batch.keys[next:], batch.values[next:], nil)
@@ -155,7 +157,7 @@ func (d *Datapath) setRouteEntry(key objects.BPFRouteKey, value objects.BPFRoute
 		d.countRoute(key, old.BPFRoute, -1)
 	}
 	d.routes.entries[key] = routeEntry{BPFRoute: value}
-	d.maps.addShortcut(key, value)
+	d.maps.cacheRoute(key, value)
 }
 
 // countRoute keeps up all that depends on which routes there are.
@@ -215,7 +217,7 @@ func (d *Datapath) deleteRoutes(keys []objects.BPFRouteKey) error {
 	defer d.mu.Unlock()
 	d.hashWrites++
 	for _, key := range keys {
-		d.maps.removeShortcut(key)
+		d.maps.uncacheRoute(key)
 	}
 	for rest := keys; len(rest) > 0; {
 		deleted, err := d.maps.routes().BatchDelete(rest, nil)
@@ -256,7 +258,7 @@ func (d *Datapath) startRoutes() {
 	_ = d.deleteRoutes(d.routes.orphans)
 	d.routes.orphans = nil
 	for key, route := range d.routes.entries {
-		d.maps.addShortcut(key, route.BPFRoute)
+		d.maps.cacheRoute(key, route.BPFRoute)
 	}
 	d.linkLengths(objects.IPv4)
 	d.linkLengths(objects.IPv6)

@@ -32,7 +32,7 @@ func TestTheLongestPrefixWins(t *testing.T) {
 	model := map[netip.Prefix]int{}
 	steer := func(prefix netip.Prefix) {
 		model[prefix] = random.IntN(8)
-		// Those with a mark have no shortcut.
+		// Those with a mark are not cached.
 		route := Route{Destination: Destination{unix.RT_TABLE_MAIN, prefix}, Kind: Tunnel, Policy: keyOf(model[prefix]), ClassMark: random.Uint32N(2)}
 		must(t, errors.Join(r.Steer([]Route{route})...))
 	}
@@ -65,17 +65,17 @@ func TestTheLongestPrefixWins(t *testing.T) {
 		}
 	}
 
-	// The programs and Go must agree on where a shortcut is, in either half of its line.
+	// The programs and Go must agree on where a cached route is, in either half of its line.
 	for _, second := range []bool{false, true} {
 		host := Destination{unix.RT_TABLE_MAIN, netip.PrefixFrom(flow6.Destination, 128)}
 		must(t, r.Unsteer([]Destination{host}))
-		if line, _ := r.maps.shortcutsFor(host.key()); second {
-			line.Way[0] = objects.BPFShortcut{Value: 1}
+		if line, _ := r.maps.cacheLineFor(host.key()); second {
+			line.Way[0] = objects.CachedRoute{Value: 1}
 		}
 		must(t, errors.Join(r.SetPolicy(Policy{Key: keyOf(9), Members: []Member{member(1, 1, "fc00:b::1")}}),
 			errors.Join(r.Steer([]Route{{Destination: host, Kind: Tunnel, Policy: keyOf(9)}})...), r.maps.routes().Delete(host.key())))
 		if got := r.send(flow6.Frame(tag)).Path(); got != "b fc00:b::1" {
-			t.Errorf("with only its shortcut, a route led to %q", got)
+			t.Errorf("with only its cache entry, a route led to %q", got)
 		}
 	}
 }

@@ -147,7 +147,8 @@ func (r *rig) checkSplitAndClasses() {
 	r.node.IPWith([]string{"-6"}, "rule add fwmark 0x70 table 112")
 	r.steer(Route{Kind: Tunnel, ClassMark: classMark}, steered...)
 	for _, hooked := range []bool{false, true} {
-		if r.Attach(nil); hooked {
+		r.Attach(nil)
+		if hooked {
 			r.attach()
 		}
 		for _, flow := range families {
@@ -338,13 +339,14 @@ func (r *rig) checkOffloads() {
 			// Packet sockets take such aggregates since Linux 6.2.
 			if _, recent, _ := hook.TCXEgress(linkIn); recent {
 				dropped := r.Events()["drop_aggregate_not_tcp"]
-				if r.write(left, frame); len(r.settle()) > 0 || r.Events()["drop_aggregate_not_tcp"] != dropped+1 {
+				r.write(left, frame)
+				if len(r.settle()) > 0 || r.Events()["drop_aggregate_not_tcp"] != dropped+1 {
 					r.t.Errorf("a UDP aggregate was not counted as dropped: %v", r.Events())
 				}
 			}
 			continue
 		}
-		// Generic XDP keeps the note that the checksum is unfinished.
+		// Generic XDP keeps the marker that the checksum is unfinished.
 		if r.links.values[linkKeyIn].GenericXdp != 0 {
 			if _, recent, _ := hook.TCXEgress(linkIn); recent {
 				r.t.Error("XDP is not in the driver, though this kernel tells what a veth can do")
@@ -372,7 +374,7 @@ func (r *rig) checkEqualCostPaths() {
 		for _, flow := range lab.BothFamilies(100) {
 			first, second := r.send(flow.Frame(tag)), r.send(flow.Frame(tag))
 			wantBytes(r.t, "a flow's second packet", second.Frame, first.Frame)
-			wantBytes(r.t, "the neighbour", first.Frame[:6], unhex("020000000"+first.Link+"01"))
+			wantBytes(r.t, "the neighbor", first.Frame[:6], unhex("020000000"+first.Link+"01"))
 			links[first.Link]++
 		}
 		if links["a"] < 20 || links["b"] < 20 {

@@ -84,12 +84,12 @@ type Route struct {
 	Mirrored bool
 }
 
-// Hop is one way towards a first SID. For an SRv6 SID only their number and
+// Hop is one next hop towards a first SID. For an SRv6 SID only their number and
 // the first's Interface matter, since the programs ask the kernel's routing table.
 type Hop struct {
 	Interface int
 	MTU       int
-	// Destination is zero while the neighbour is unresolved, and the programs
+	// Destination is zero while the neighbor is unresolved, and the programs
 	// leave the hop out.
 	Source, Destination [6]byte
 	// Labels replace the first label; none means it is popped.

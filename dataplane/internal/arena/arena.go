@@ -173,16 +173,19 @@ func (a *Arena) reclaim() error {
 	slices.SortFunc(gaps, func(a, b extent) int { return a.start - b.start })
 	a.free = a.free[:0]
 	for _, gap := range gaps {
-		switch last := len(a.free) - 1; {
-		case gap.start == gap.end:
-		case last >= 0 && a.free[last].end == gap.start && gap.start%ChunkSize != 0:
+		if gap.start == gap.end {
+			continue
+		}
+		if last := len(a.free) - 1; last >= 0 && a.free[last].end == gap.start && gap.start%ChunkSize != 0 {
 			a.free[last].end = gap.end
-		default:
+		} else {
 			a.free = append(a.free, gap)
 		}
 	}
 	a.freeCounters = append(a.freeCounters, a.retiredCounters...)
-	a.cursor, a.retired, a.retiredBytes, a.retiredCounters = 0, nil, 0, nil
+	a.cursor = 0
+	a.retired, a.retiredCounters = nil, nil
+	a.retiredBytes = 0
 	return nil
 }
 

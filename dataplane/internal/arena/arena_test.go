@@ -53,7 +53,8 @@ func TestBlocksAndCountersNeverOverlapAcrossRestarts(t *testing.T) {
 		}
 		blocks[i], marks[i] = Block{ref, size}, byte(1+step%255)
 		copy(arena.Bytes(ref, size), bytes.Repeat(marks[i:i+1], size))
-		if counters[i], err = arena.NewCounter(); err != nil {
+		counters[i], err = arena.NewCounter()
+		if err != nil {
 			t.Fatal(err)
 		}
 		for cpu := range cpus {

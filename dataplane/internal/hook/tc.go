@@ -2,7 +2,7 @@
 // everyone else's alone.
 //
 // A clsact filter carries a name, and the kernel announces its removal. XDP and
-// tcx tell only a program's ID, so there a note vouches for each of ours.
+// tcx tell only a program's ID, so there a marker vouches for each of ours.
 package hook
 
 import (
@@ -73,7 +73,8 @@ func list(link netlink.Link, direction Direction, chain uint32) (*Filters, error
 // retry repeats a dump that changes in the kernel interrupted.
 func retry[T any](dump func() (T, error)) (result T, err error) {
 	for range 5 {
-		if result, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+		result, err = dump()
+		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break
 		}
 	}
@@ -143,13 +144,13 @@ func (f *Filters) newFilter(priority uint16) netlink.FilterAttrs {
 
 // needQdisc adds a link's qdisc if it has none. Adding or removing one makes the
 // kernel drop what the link sends for some milliseconds, so it stays until
-// [RemoveNotes].
+// [RemoveMarkers].
 func needQdisc(link netlink.Link, direction Direction) error {
 	index := link.Attrs().Index
 	switch err := netlink.QdiscAdd(clsact(index)); {
 	case err == nil:
-		if err := Note(fmt.Sprintf(qdiscNote, index)); err != nil {
-			// Without its note, no cleanup would ever remove it.
+		if err := AddMarker(fmt.Sprintf(qdiscMarker, index)); err != nil {
+			// Without its marker, no cleanup would ever remove it.
 			return errors.Join(err, netlink.QdiscDel(clsact(index)))
 		}
 		return nil

@@ -54,7 +54,7 @@ func PutTCXEgress(index int, program *ebpf.Program, old uint32) error {
 
 // RemoveTCXEgress detaches a program, by way of a stand-in whose descriptor we hold.
 func RemoveTCXEgress(index int, id uint32) error {
-	standIn, err := Holder(nil)
+	standIn, err := NoOpProgram(nil)
 	if err != nil {
 		return err
 	}

@@ -2,14 +2,14 @@ package objects
 
 // The generated constants, in Go's spelling and with the types they are used as.
 const (
-	MaxTables     = int(BPFLimitMAX_TABLES)
-	MaxHops       = int(BPFLimitMAX_HOPS)
-	MaxHopLabels  = int(BPFLimitMAX_HOP_LABELS)
-	MaxListLabels = int(BPFLimitMAX_LIST_LABELS)
-	MaxHeader     = int(BPFLimitMAX_HEADER)
-	RunBits       = int(BPFLimitRUN_BITS)
-	ShortcutBits  = int(BPFLimitSHORTCUT_BITS)
-	LengthList    = uint32(BPFLimitLENGTH_LIST)
+	MaxTables       = int(BPFLimitMAX_TABLES)
+	MaxHops         = int(BPFLimitMAX_HOPS)
+	MaxHopLabels    = int(BPFLimitMAX_HOP_LABELS)
+	MaxListLabels   = int(BPFLimitMAX_LIST_LABELS)
+	MaxHeader       = int(BPFLimitMAX_HEADER)
+	BucketRangeBits = int(BPFLimitRUN_BITS)
+	RouteCacheBits  = int(BPFLimitSHORTCUT_BITS)
+	LengthList      = uint32(BPFLimitLENGTH_LIST)
 
 	IPv4 = uint16(BPFFamilyFAMILY_IPV4)
 	IPv6 = uint16(BPFFamilyFAMILY_IPV6)
@@ -23,6 +23,19 @@ const (
 	PickDrop     = uint32(BPFPickOutcomePICK_DROP)
 	PickPlain    = uint32(BPFPickOutcomePICK_PLAIN)
 )
+
+// The generated types whose names in C are fixed by the maps' layout.
+type (
+	BucketRange    = BPFRun
+	CachedRoute    = BPFShortcut
+	RouteCacheLine = BPFShortcuts
+)
+
+// RouteCacheMap names the map of RouteCacheLines.
+const RouteCacheMap = BPFMapPccdShortcuts
+
+// FragmentsProgram names the program that encapsulates fragments for seg6 lists.
+const FragmentsProgram = BPFProgPccdMend
 
 // EventNames are the names that operators see.
 var EventNames = [BPFEventEVENT_COUNT]string{

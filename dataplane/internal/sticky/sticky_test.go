@@ -7,7 +7,7 @@ import (
 	"testing"
 )
 
-const maxRuns = 4096
+const maxRanges = 4096
 
 func randomWeights(random *rand.Rand, count int) []uint64 {
 	weights := make([]uint64, count)
@@ -17,14 +17,14 @@ func randomWeights(random *rand.Rand, count int) []uint64 {
 	return weights
 }
 
-func owners(runs []Run) []int {
-	points := make([]int, 0, Points)
-	for _, run := range runs {
-		for range run.Size {
-			points = append(points, run.Owner)
+func owners(ranges []Range) []int {
+	buckets := make([]int, 0, Buckets)
+	for _, span := range ranges {
+		for range span.Size {
+			buckets = append(buckets, span.Owner)
 		}
 	}
-	return points
+	return buckets
 }
 
 func TestQuotasFollowWeights(t *testing.T) {
@@ -34,42 +34,42 @@ func TestQuotasFollowWeights(t *testing.T) {
 		cases = append(cases, randomWeights(random, 1+random.IntN(256)))
 	}
 	for _, weights := range cases {
-		total, points := 0.0, 0
+		total, buckets := 0.0, 0
 		for _, weight := range weights {
 			total += float64(weight)
 		}
 		for i, quota := range Quotas(weights) {
-			points += quota
-			if miss := math.Abs(float64(quota)/Points - float64(weights[i])/total); quota < 1 || miss > 0.004 {
-				t.Fatalf("weight %d of %v got %d points", weights[i], weights, quota)
+			buckets += quota
+			if miss := math.Abs(float64(quota)/Buckets - float64(weights[i])/total); quota < 1 || miss > 0.004 {
+				t.Fatalf("weight %d of %v got %d buckets", weights[i], weights, quota)
 			}
 		}
-		if points != Points {
-			t.Fatalf("%v got %d points in all", weights, points)
+		if buckets != Buckets {
+			t.Fatalf("%v got %d buckets in all", weights, buckets)
 		}
 	}
 }
 
-func TestDivideMovesTheFewestPoints(t *testing.T) {
+func TestDivideMovesTheFewestBuckets(t *testing.T) {
 	random := rand.New(rand.NewPCG(2, 2))
-	var runs []Run
+	var ranges []Range
 	for range 300 {
 		quotas := Quotas(randomWeights(random, 1+random.IntN(64)))
-		for i := range runs {
-			if runs[i].Owner >= len(quotas) {
-				runs[i].Owner = Nobody
+		for i := range ranges {
+			if ranges[i].Owner >= len(quotas) {
+				ranges[i].Owner = Nobody
 			}
 		}
-		before := owners(runs)
-		runs = Divide(runs, quotas, maxRuns)
-		after := owners(runs)
+		before := owners(ranges)
+		ranges = Divide(ranges, quotas, maxRanges)
+		after := owners(ranges)
 
 		had, has, kept := make([]int, len(quotas)), make([]int, len(quotas)), make([]int, len(quotas))
-		for point, owner := range after {
+		for bucket, owner := range after {
 			has[owner]++
-			if len(before) > 0 && before[point] != Nobody {
-				had[before[point]]++
-				if before[point] == owner {
+			if len(before) > 0 && before[bucket] != Nobody {
+				had[before[bucket]]++
+				if before[bucket] == owner {
 					kept[owner]++
 				}
 			}
@@ -82,7 +82,7 @@ func TestDivideMovesTheFewestPoints(t *testing.T) {
 	}
 }
 
-func TestRunsStayFewUnderEndlessChange(t *testing.T) {
+func TestRangesStayFewUnderEndlessChange(t *testing.T) {
 	changes := map[string]func(*rand.Rand, []uint64){
 		"one weight": func(r *rand.Rand, w []uint64) { w[r.IntN(len(w))] = 1 + r.Uint64N(1000) },
 		"all weights": func(r *rand.Rand, w []uint64) {
@@ -100,14 +100,14 @@ func TestRunsStayFewUnderEndlessChange(t *testing.T) {
 		for _, count := range []int{2, 4, 16, 64} {
 			random := rand.New(rand.NewPCG(3, 3))
 			weights, most := slices.Repeat([]uint64{500}, count), 0
-			var runs []Run
+			var ranges []Range
 			for range 500 {
 				change(random, weights)
-				runs = Divide(runs, Quotas(weights), Points)
-				most = max(most, len(runs))
+				ranges = Divide(ranges, Quotas(weights), Buckets)
+				most = max(most, len(ranges))
 			}
 			if most > count*count+count {
-				t.Errorf("%s: %d owners took %d runs", name, count, most)
+				t.Errorf("%s: %d owners took %d ranges", name, count, most)
 			}
 		}
 	}
@@ -117,20 +117,20 @@ func TestDivideKeepsToTheLimitAndMovesLittle(t *testing.T) {
 	const count, limit = 64, 400
 	random := rand.New(rand.NewPCG(4, 4))
 	weights := slices.Repeat([]uint64{500}, count)
-	runs := Divide(nil, Quotas(weights), limit)
+	ranges := Divide(nil, Quotas(weights), limit)
 	for range 100 {
 		weights[random.IntN(count)] = 1 + random.Uint64N(1000)
-		before, quotas := owners(runs), Quotas(weights)
-		runs = Divide(runs, quotas, limit)
+		before, quotas := owners(ranges), Quotas(weights)
+		ranges = Divide(ranges, quotas, limit)
 		moved := 0
-		for point, owner := range owners(runs) {
+		for bucket, owner := range owners(ranges) {
 			quotas[owner]--
-			if owner != before[point] {
+			if owner != before[bucket] {
 				moved++
 			}
 		}
-		if len(runs) > limit || moved > Points/10 || slices.Max(quotas) != 0 {
-			t.Fatalf("%d runs, %d points moved, quotas missed by %v", len(runs), moved, quotas)
+		if len(ranges) > limit || moved > Buckets/10 || slices.Max(quotas) != 0 {
+			t.Fatalf("%d ranges, %d buckets moved, quotas missed by %v", len(ranges), moved, quotas)
 		}
 	}
 }
