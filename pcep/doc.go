@@ -1,7 +1,7 @@
 // Package pcep turns PCEP messages into Go values and back. It covers RFC 5440
 // and the extensions that Segment Routing Policies use: stateful PCEP (RFC 8231,
 // 8232, 8281), SR-MPLS and SRv6 (RFC 8664, 9603), associations (RFC 8697, 9862,
-// 10067), binding SIDs (RFC 9604), colour (RFC 9863) and multipath (RFC 10066).
+// 10067), binding SIDs (RFC 9604), color (RFC 9863) and multipath (RFC 10066).
 // It knows nothing of sockets, timers or policy.
 //
 // A [Message] is a flat list of objects in wire order. [Message.Entries] groups

@@ -137,9 +137,12 @@ func routeFault(hops []Subobject, mixedSR, mixedSRv6 ErrorCode) error {
 		case *SRHop:
 			next := hop.Flags & (SRLabel | SRNoSID)
 			inconsistent = inconsistent || sr > 0 && next != form
-			sr, form, mixed = sr+1, next, cmp.Or(mixed, mixedSR)
+			sr++
+			form = next
+			mixed = cmp.Or(mixed, mixedSR)
 		case *SRv6Hop:
-			srv6, mixed = srv6+1, cmp.Or(mixed, mixedSRv6)
+			srv6++
+			mixed = cmp.Or(mixed, mixedSRv6)
 		}
 	}
 	switch {

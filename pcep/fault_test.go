@@ -39,7 +39,7 @@ func TestBrokenFramingIsAnError(t *testing.T) {
 	}
 }
 
-func TestAFaultLeavesTheRequestAndItsNeighboursReadable(t *testing.T) {
+func TestAFaultLeavesTheRequestAndItsNeighborsReadable(t *testing.T) {
 	ero := func(hops string) string { return hexSRP + hexLSP + framed("0710", hops) }
 	rro := func(hops string) string { return hexSRP + hexLSP + hexERO + framed("0810", hops) }
 	inLSP := func(tlv string) string { return hexSRP + framed("2010", "00001009"+tlv) + hexERO }

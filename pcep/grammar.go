@@ -55,17 +55,24 @@ func (e *Entry) fill(objects []Object, routes int, typ MessageType) {
 		e.fail(objectFault(o))
 		switch o := o.(type) {
 		case *ERO:
-			e.Paths, attrib = append(e.Paths, Path{Attrib: attrib, ERO: o}), nil
+			e.Paths = append(e.Paths, Path{Attrib: attrib, ERO: o})
+			attrib = nil
 			continue
 		case *RRO:
 			if typ == MsgReport && e.Recorded == nil {
-				e.Actual.Bandwidth, e.Actual.Metrics, e.Bandwidth, e.Metrics = e.Bandwidth, e.Metrics, nil, nil
+				e.Actual.Bandwidth, e.Actual.Metrics = e.Bandwidth, e.Metrics
+				e.Bandwidth, e.Metrics = nil, nil
 			}
-			e.Recorded, attrib = append(e.Recorded, RecordedPath{Attrib: attrib, RRO: o}), nil
+			e.Recorded = append(e.Recorded, RecordedPath{Attrib: attrib, RRO: o})
+			attrib = nil
 			continue
 		}
 		e.failIfWaiting(attrib)
-		if attrib, _ = o.(*PathAttrib); attrib == nil && !e.place(o, typ) {
+		attrib, _ = o.(*PathAttrib)
+		if attrib != nil {
+			continue
+		}
+		if !e.store(o, typ) {
 			e.Other = append(e.Other, o)
 		}
 	}
@@ -82,8 +89,8 @@ func (e *Entry) failIfWaiting(attrib *PathAttrib) {
 	}
 }
 
-// place stores o in its field, unless it has none or that is taken.
-func (e *Entry) place(o Object, typ MessageType) bool {
+// store puts o in its field, unless it has none or that is taken.
+func (e *Entry) store(o Object, typ MessageType) bool {
 	switch o := o.(type) {
 	case *SRP:
 		return setOnce(&e.SRP, o)

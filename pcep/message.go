@@ -86,7 +86,8 @@ func Parse(b []byte) (Message, error) {
 		m.Payload = clone(b[headerLen:])
 		return m, nil
 	}
-	if m.Objects, err = parseObjects(b[headerLen:]); err != nil {
+	m.Objects, err = parseObjects(b[headerLen:])
+	if err != nil {
 		return Message{}, fmt.Errorf("%w: %v: %w", ErrFraming, m.Type, err)
 	}
 	return m, nil
@@ -109,7 +110,8 @@ func (m Message) AppendBinary(b []byte) ([]byte, error) {
 	out = append(out, version<<5|m.Flags&0x1f, byte(m.Type), 0, 0)
 	for _, o := range m.Objects {
 		var err error
-		if out, err = appendObject(out, o); err != nil {
+		out, err = appendObject(out, o)
+		if err != nil {
 			return b, fmt.Errorf("encode %v: %w", m.Type, err)
 		}
 	}

@@ -148,7 +148,8 @@ func parseObjects(b []byte) ([]Object, error) {
 	objects := make([]Object, count)
 	for i := range objects {
 		n := be.Uint16(b[2:])
-		objects[i], b = parseObject(b[:n]), b[n:]
+		objects[i] = parseObject(b[:n])
+		b = b[n:]
 	}
 	return objects, nil
 }

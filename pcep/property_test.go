@@ -74,7 +74,8 @@ func (s source) ero() *pcep.ERO {
 	for range s.upTo(12) {
 		if srv6 {
 			hop := pcep.SIDHop(s.addr(false))
-			if hop.NAI = s.nai(pcep.NAIType(2 * s.upTo(3))); hop.NAI.Type != pcep.NAINone {
+			hop.NAI = s.nai(pcep.NAIType(2 * s.upTo(3)))
+			if hop.NAI.Type != pcep.NAINone {
 				hop.Flags = 0
 			}
 			hop.Loose, hop.Behavior = s.flip(), s.u16()
@@ -82,7 +83,8 @@ func (s source) ero() *pcep.ERO {
 			continue
 		}
 		hop := pcep.LabelHop(s.u32() & pcep.MaxLabel)
-		if hop.NAI = s.nai(pcep.NAIType(s.upTo(6))); hop.NAI.Type != pcep.NAINone {
+		hop.NAI = s.nai(pcep.NAIType(s.upTo(6)))
+		if hop.NAI.Type != pcep.NAINone {
 			hop.Flags = pcep.SRLabel
 		}
 		ero.Hops = append(ero.Hops, hop)
@@ -184,7 +186,8 @@ func FuzzParse(f *testing.F) {
 	f.Add(unhex(f, framed("2006", hexSRP+framed("0d10", "00002002 0037001c 03000000"+hexA6+"0000000e 20101000"))))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		// With the outer length made right, more mutations reach the objects.
-		if b = bytes.Clone(b); len(b) >= 4 {
+		b = bytes.Clone(b)
+		if len(b) >= 4 {
 			b[2], b[3] = byte(len(b)>>8), byte(len(b))
 		}
 		checkAnyBytes(t, b)

@@ -33,7 +33,8 @@ func (r *Reader) Read() (Message, error) {
 	if err != nil {
 		return Message{}, err
 	}
-	if r.raw, err = r.peek(n); err != nil {
+	r.raw, err = r.peek(n)
+	if err != nil {
 		return Message{}, err
 	}
 	_, _ = r.in.Discard(n) // cannot fail: the bytes are buffered

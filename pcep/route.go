@@ -140,10 +140,12 @@ func parseHops(b []byte, in Class) []Subobject {
 		case n == 0:
 			n, err = len(b), ErrMalformedObject.Errorf("its length does not fit the %d bytes that remain", len(b))
 		case typ == subobjectSR:
-			hop, err = &sr[0], sr[0].parse(b[:n], in)
+			hop = &sr[0]
+			err = sr[0].parse(b[:n], in)
 			sr = sr[1:]
 		case typ == subobjectSRv6:
-			hop, err = &srv6[0], srv6[0].parse(b[:n], in)
+			hop = &srv6[0]
+			err = srv6[0].parse(b[:n], in)
 			srv6 = srv6[1:]
 		default:
 			hop = &UnknownSubobject{b[0], clone(b[2:n])}
@@ -151,7 +153,8 @@ func parseHops(b []byte, in Class) []Subobject {
 		if err != nil {
 			hop = &MalformedSubobject{clone(b[:n]), err}
 		}
-		hops, b = append(hops, hop), b[n:]
+		hops = append(hops, hop)
+		b = b[n:]
 	}
 	return hops
 }

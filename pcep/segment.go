@@ -50,7 +50,9 @@ func (s *SRHop) parse(b []byte, in Class) error {
 	if len(b) < segmentHeaderLen {
 		return ErrMalformedObject.Errorf("SR subobject has length %d", len(b))
 	}
-	s.Loose, s.Flags, s.NAI.Type = b[0]&looseBit != 0, SRFlags(be.Uint16(b[2:])&segmentFlagsMask), NAIType(b[2]>>4)
+	s.Loose = b[0]&looseBit != 0
+	s.Flags = SRFlags(be.Uint16(b[2:]) & segmentFlagsMask)
+	s.NAI.Type = NAIType(b[2] >> 4)
 	hasSID, hasNAI, isLabel := s.Flags&SRNoSID == 0, s.Flags&SRNoNAI == 0, s.Flags&SRLabel != 0
 	naiAt := segmentHeaderLen
 	if hasSID {
@@ -146,7 +148,9 @@ func (s *SRv6Hop) parse(b []byte, in Class) error {
 	if len(b) < segmentHeaderLen {
 		return ErrMalformedObject.Errorf("SRv6 subobject has length %d", len(b))
 	}
-	s.Loose, s.Flags, s.NAI.Type = b[0]&looseBit != 0, SRv6Flags(be.Uint16(b[2:])&segmentFlagsMask), NAIType(b[2]>>4)
+	s.Loose = b[0]&looseBit != 0
+	s.Flags = SRv6Flags(be.Uint16(b[2:]) & segmentFlagsMask)
+	s.NAI.Type = NAIType(b[2] >> 4)
 	hasSID, hasNAI, hasStructure := s.Flags&SRv6NoSID == 0, s.Flags&SRv6NoNAI == 0, s.Flags&SRv6Structure != 0
 	switch {
 	case !hasSID && !hasNAI && in == ClassRRO:
@@ -189,7 +193,8 @@ func (s *SRv6Hop) appendHop(b []byte, in Class) (_ []byte, err error) {
 	b = appendSegmentHeader(b, subobjectSRv6, s.Loose && in != ClassRRO, s.NAI.Type, uint16(s.Flags))
 	b = be.AppendUint16(append(b, 0, 0), s.Behavior)
 	if s.Flags&SRv6NoSID == 0 {
-		if b, err = appendAddrs(b, ipv6Len, s.SID); err != nil {
+		b, err = appendAddrs(b, ipv6Len, s.SID)
+		if err != nil {
 			return b, err
 		}
 	}
@@ -261,7 +266,8 @@ func (n *NAI) append(b []byte) (_ []byte, err error) {
 	case NAIIPv4Adjacency, NAIIPv6Adjacency:
 		return appendAddrs(b, size, n.Local, n.Remote)
 	case NAIUnnumberedAdjacency, NAILinkLocalAdjacency:
-		if b, err = appendAddrs(b, size, n.Local); err != nil {
+		b, err = appendAddrs(b, size, n.Local)
+		if err != nil {
 			return b, err
 		}
 		b, err = appendAddrs(be.AppendUint32(b, n.LocalInterface), size, n.Remote)

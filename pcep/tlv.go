@@ -182,7 +182,8 @@ func appendTLVs(b []byte, tlvs []TLV) ([]byte, error) {
 	for _, t := range tlvs {
 		start := len(b)
 		var err error
-		if b, err = appendUnpaddedTLV(b, t); err != nil {
+		b, err = appendUnpaddedTLV(b, t)
+		if err != nil {
 			return b, err
 		}
 		b = appendPadding(b, start)

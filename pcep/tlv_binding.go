@@ -68,7 +68,8 @@ func (t Binding) appendValue(b []byte) (_ []byte, err error) {
 	}
 	switch t.Type {
 	case BindingLabel:
-		if b, err = appendEntry(b, t.Label, 0); err != nil {
+		b, err = appendEntry(b, t.Label, 0)
+		if err != nil {
 			return b, err
 		}
 		return b[:len(b)-1], nil // 20 bits take three bytes

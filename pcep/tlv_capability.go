@@ -112,7 +112,8 @@ func (t SetupTypeCapability) appendValue(b []byte) (_ []byte, err error) {
 		b = append(b, byte(typ))
 	}
 	for _, sub := range t.SubTLVs {
-		if b, err = appendUnpaddedTLV(appendPadding(b, start), sub); err != nil {
+		b, err = appendUnpaddedTLV(appendPadding(b, start), sub)
+		if err != nil {
 			return b, err
 		}
 	}

@@ -105,7 +105,7 @@ func parseDBVersion(v []byte) (TLV, error) { return DBVersion(be.Uint64(v)), nil
 
 func (t DBVersion) appendValue(b []byte) ([]byte, error) { return be.AppendUint64(b, uint64(t)), nil }
 
-// Color is an LSP's colour (RFC 9863) or, in a [PathAttrib], that of a composite's constituent.
+// Color is an LSP's color (RFC 9863) or, in a [PathAttrib], that of a composite's constituent.
 type Color uint32
 
 // TLVType implements [TLV].

@@ -25,13 +25,13 @@ const (
 	ciscoPreference = 3
 )
 
-// CiscoPolicy returns the vendor object that gives a colour and preference in Cisco's older encoding.
+// CiscoPolicy returns the vendor object that gives a color and preference in Cisco's older encoding.
 func CiscoPolicy(color, preference uint32) *VendorInformation {
 	data := appendUint32s(make([]byte, 0, 16), []uint32{ciscoColor<<16 | 4, color, ciscoPreference<<16 | 4, preference})
 	return &VendorInformation{Enterprise: enterpriseCisco, Data: data}
 }
 
-// CiscoColor returns the colour, if the object is Cisco's and has one.
+// CiscoColor returns the color, if the object is Cisco's and has one.
 func (o *VendorInformation) CiscoColor() (uint32, bool) { return o.ciscoWord(ciscoColor) }
 
 // CiscoPreference returns the preference, if the object is Cisco's and has one.

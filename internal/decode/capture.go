@@ -63,11 +63,13 @@ func readPcap(r io.Reader, each func(packet) error) error {
 	}
 	p := packet{link: uint16(order.Uint32(header[20:]))}
 	for {
-		if header, err = readRecord(r, header, 16, true); err != nil {
+		header, err = readRecord(r, header, 16, true)
+		if err != nil {
 			return ignoreEOF(err)
 		}
 		p.time = time.Unix(int64(order.Uint32(header)), int64(order.Uint32(header[4:]))*int64(unit))
-		if p.data, err = readRecord(r, p.data, order.Uint32(header[8:]), false); err != nil {
+		p.data, err = readRecord(r, p.data, order.Uint32(header[8:]), false)
+		if err != nil {
 			return err
 		}
 		if err := each(p); err != nil {
@@ -116,11 +118,13 @@ func readPcapng(r io.Reader, each func(packet) error) error {
 	for {
 		// Every block has type, length, and the length again: in a section header the
 		// third word instead gives the byte order in which to read the second.
-		if head, err = readRecord(r, head, 12, true); err != nil {
+		head, err = readRecord(r, head, 12, true)
+		if err != nil {
 			return ignoreEOF(err)
 		}
 		if isPcapng(head) {
-			if s = (section{order: orderOf(head[8:], pcapngByteOrder)}); s.order == nil {
+			s = (section{order: orderOf(head[8:], pcapngByteOrder)})
+			if s.order == nil {
 				return errors.New("the capture is corrupt: a section has no byte-order mark")
 			}
 		}
@@ -128,7 +132,8 @@ func readPcapng(r io.Reader, each func(packet) error) error {
 		if n < 12 || n%4 != 0 {
 			return fmt.Errorf("the capture is corrupt: a block has length %d", n)
 		}
-		if rest, err = readRecord(r, rest, n-12, false); err != nil {
+		rest, err = readRecord(r, rest, n-12, false)
+		if err != nil {
 			return err
 		}
 		body := append(head[8:12:12], rest...)[:n-12]
@@ -142,7 +147,7 @@ func readPcapng(r io.Reader, each func(packet) error) error {
 	}
 }
 
-// block takes note of an interface, or returns a packet.
+// block records an interface, or returns a packet.
 func (s *section) block(typ uint32, body []byte) (p packet, isPacket bool, err error) {
 	switch typ {
 	case blockInterface:

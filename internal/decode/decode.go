@@ -104,7 +104,8 @@ func decodeBytes(p *printer, r io.Reader, raw bool) error {
 		return fmt.Errorf("the input is not a capture, and is over the limit of %d MiB for hex", maxBytesInput>>20)
 	}
 	if !raw {
-		if b, err = parseHex(string(b)); err != nil {
+		b, err = parseHex(string(b))
+		if err != nil {
 			return err
 		}
 	}

@@ -24,7 +24,8 @@ func parseHex(text string) ([]byte, error) {
 		number++
 		line, _, _ = strings.Cut(line, "#")
 		line = strings.TrimSpace(line)
-		if isDump = isDump || len(digits) == 0 && firstOffset.MatchString(line); isDump {
+		isDump = isDump || len(digits) == 0 && firstOffset.MatchString(line)
+		if isDump {
 			line = dumpDigits(line)
 		}
 		for field := range strings.FieldsSeq(separators.Replace(line)) {

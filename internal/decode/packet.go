@@ -104,7 +104,8 @@ func parseIP(b []byte) (s segment, ok bool) {
 			headerLen, total, next = int(b[0]&0xf)*4, int(be.Uint16(b[2:])), b[9]
 			from, to = netip.AddrFrom4([4]byte(b[12:])), netip.AddrFrom4([4]byte(b[16:]))
 		case isIP && b[0]>>4 == 6 && len(b) >= 40:
-			if headerLen, next = 40, b[6]; be.Uint16(b[4:]) != 0 {
+			headerLen, next = 40, b[6]
+			if be.Uint16(b[4:]) != 0 {
 				total = headerLen + int(be.Uint16(b[4:]))
 			}
 			from, to = netip.AddrFrom16([16]byte(b[8:])), netip.AddrFrom16([16]byte(b[24:]))
@@ -119,7 +120,8 @@ func parseIP(b []byte) (s segment, ok bool) {
 		}
 		// A length of 0 comes from segmentation offload, and means all that was captured.
 		if total != 0 {
-			b, s.missing = b[:min(total, len(b))], max(total-len(b), 0)
+			s.missing = max(total-len(b), 0)
+			b = b[:min(total, len(b))]
 		}
 		if headerLen == 0 || headerLen > len(b) {
 			break

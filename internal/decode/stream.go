@@ -37,7 +37,7 @@ func (s *stream) prefix() string {
 	return fmt.Sprintf("%s%v > %v\n", when, s.key.from, s.key.to)
 }
 
-func (s *stream) note(format string, args ...any) {
+func (s *stream) remark(format string, args ...any) {
 	if s.proto != nil && !s.ended {
 		s.out.write(s.prefix() + "(" + fmt.Sprintf(format, args...) + ")\n\n")
 	}
@@ -48,18 +48,26 @@ func (s *stream) write(b []byte) {
 		return
 	}
 	s.buf = append(s.buf, b...)
-	if s.proto == nil && !s.identify() {
-		return
+	if s.proto == nil {
+		s.identify()
 	}
-	for len(s.buf) > 0 && (s.framed || s.search()) {
+	for s.proto != nil && len(s.buf) > 0 {
+		if !s.framed {
+			s.search()
+		}
+		if !s.framed {
+			return
+		}
 		n, err := s.proto.length(s.buf)
 		switch {
 		case isTLS(s.buf[0]) && s.proto == pcepProtocol:
-			s.note("TLS from here on, which cannot be decoded")
-			s.ended, s.buf = true, nil
+			s.remark("TLS from here on, which cannot be decoded")
+			s.ended = true
+			s.buf = nil
 		case err != nil:
-			s.note("not a %s message: %v", s.proto.name, err)
-			s.framed, s.skipped, s.buf = false, 1, s.buf[1:]
+			s.remark("not a %s message: %v", s.proto.name, err)
+			s.framed, s.skipped = false, 1
+			s.buf = s.buf[1:]
 		case n > len(s.buf):
 			return
 		default:
@@ -75,53 +83,56 @@ func isTLS(first byte) bool {
 }
 
 // identify looks for a message at the start of a segment, on a port that says nothing.
-func (s *stream) identify() bool {
+func (s *stream) identify() {
 	best := no
 	for _, proto := range protocols {
 		v := proto.starts(s.buf)
-		if best = max(best, v); v == yes {
+		best = max(best, v)
+		if v == yes {
 			s.proto, s.framed = proto, true
 		}
 	}
 	if best == no {
 		s.buf = nil
 	}
-	return best == yes
 }
 
-// search drops bytes up to the next message, and says whether it found one.
-func (s *stream) search() bool {
-	for ; len(s.buf) > 0; s.buf, s.skipped = s.buf[1:], s.skipped+1 {
+// search drops bytes up to the next message, and sets framed if it finds one.
+func (s *stream) search() {
+	for len(s.buf) > 0 {
 		switch s.proto.starts(s.buf) {
 		case tooShort:
-			return false
+			return
 		case yes:
 			if s.skipped > 0 {
-				s.note("skipped %d bytes to the next message", s.skipped)
+				s.remark("skipped %d bytes to the next message", s.skipped)
 			}
 			s.framed, s.skipped = true, 0
-			return true
+			return
 		case no:
+			s.buf = s.buf[1:]
+			s.skipped++
 		}
 	}
-	return false
 }
 
-// lose notes that the next n bytes will never come.
+// lose reports that the next n bytes will never come.
 func (s *stream) lose(n int, why string) {
-	s.note("%d bytes %s", n, why)
-	s.framed, s.skipped, s.buf = false, s.skipped+len(s.buf), nil
+	s.remark("%d bytes %s", n, why)
+	s.framed = false
+	s.skipped += len(s.buf)
+	s.buf = nil
 }
 
 func (s *stream) close(how string) {
 	s.flush()
-	s.note("connection %s", how)
+	s.remark("connection %s", how)
 	s.ended = true
 }
 
 func (s *stream) flush() {
 	if left := s.skipped + len(s.buf); left > 0 {
-		s.note("%d bytes at the end are not a whole message", left)
+		s.remark("%d bytes at the end are not a whole message", left)
 	}
 	s.skipped, s.buf = 0, nil
 }

@@ -63,7 +63,8 @@ func (r *reassembler) add(s segment) {
 	}
 	s.payload = bytes.Clone(s.payload)
 	i, _ := slices.BinarySearchFunc(f.early, s, func(a, b segment) int { return ahead(a.seq, b.seq) })
-	f.early, r.earlyBytes = slices.Insert(f.early, i, s), r.earlyBytes+len(s.payload)
+	f.early = slices.Insert(f.early, i, s)
+	r.earlyBytes += len(s.payload)
 	if len(f.early) > maxEarlySegments || r.earlyBytes > maxEarlyBytes {
 		r.skipHole(f)
 	}

@@ -56,10 +56,11 @@ func Examine(file string) ([]Check, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		checks[0] = Check{"configuration", Warning, "there is no " + file + ", so the defaults are checked", "write one, or name yours with --config"}
 	default:
-		checks[0] = Check{"configuration", Failure, err.Error(), "mend the file; meanwhile the defaults are checked"}
+		checks[0] = Check{"configuration", Failure, err.Error(), "correct the file; meanwhile the defaults are checked"}
 	}
 	if err != nil {
-		if settings, err = config.Parse(file, []byte(defaults)); err != nil {
+		settings, err = config.Parse(file, []byte(defaults))
+		if err != nil {
 			return nil, err
 		}
 	}

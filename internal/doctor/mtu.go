@@ -56,9 +56,9 @@ func headroom(settings *config.Config) (checks []Check) {
 	arriving := arrivingMTU(links, settings.Dataplane.Interfaces)
 	added := map[int]int{}
 	depths := deepestLists(settings)
-	ways := newExits(settings.Dataplane.Labels)
+	routes := newExits(settings.Dataplane.Labels)
 	for _, first := range slices.SortedFunc(maps.Keys(depths), func(a, b policy.Segment) int { return cmp.Compare(a.String(), b.String()) }) {
-		exits := ways.of(first)
+		exits := routes.of(first)
 		if len(exits) == 0 && len(checks) < 8 {
 			checks = append(checks, Check{"first SID " + first.String(), Warning, "there is no route to it, so its lists are down",
 				"have the IGP install one or, for a label, add it under dataplane.labels"})
@@ -86,9 +86,11 @@ func fit(link net.Interface, added, arriving int) Check {
 		Detail: fmt.Sprintf("%d, less up to %d for the segments, leaves %d", link.MTU, added, room)}
 	switch {
 	case room < minimumMTU6:
-		check.Result, check.Detail = Failure, check.Detail+fmt.Sprintf(", and IPv6 needs %d", minimumMTU6)
+		check.Result = Failure
+		check.Detail += fmt.Sprintf(", and IPv6 needs %d", minimumMTU6)
 	case room < arriving:
-		check.Result, check.Detail = Warning, check.Detail+fmt.Sprintf("; senders of up to %d depend on ICMP to learn that", arriving)
+		check.Result = Warning
+		check.Detail += fmt.Sprintf("; senders of up to %d depend on ICMP to learn that", arriving)
 	default:
 		return check
 	}
@@ -113,14 +115,14 @@ func arrivingMTU(links []net.Interface, patterns []string) int {
 // deepestLists maps each first SID to the length of its longest list.
 func deepestLists(settings *config.Config) map[policy.Segment]int {
 	depths := map[policy.Segment]int{}
-	note := func(segments []policy.Segment, role string) {
+	add := func(segments []policy.Segment, role string) {
 		if len(segments) > 0 && role != policy.Reverse.String() {
 			depths[segments[0]] = max(depths[segments[0]], len(segments))
 		}
 	}
 	for _, candidate := range settings.Paths {
 		for _, list := range candidate.Lists {
-			note(list.Segments, list.Role.String())
+			add(list.Segments, list.Role.String())
 		}
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), daemonWait)
@@ -129,7 +131,7 @@ func deepestLists(settings *config.Config) map[policy.Segment]int {
 	_ = control.Each(ctx, control.NewClient(settings.ControlSocket), "policies", nil, func(p status.Policy) error {
 		for _, candidate := range p.CandidatePaths {
 			for _, list := range candidate.SegmentLists {
-				note(list.Segments, list.Role)
+				add(list.Segments, list.Role)
 			}
 		}
 		return nil

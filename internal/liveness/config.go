@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Mode is how a probe finds its way back.
+// Mode is how a probe returns.
 type Mode string
 
 // The modes.

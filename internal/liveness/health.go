@@ -37,7 +37,7 @@ const (
 	window = 64
 )
 
-// health judges one list from its probes and replies. It reads no clock.
+// health decides whether one list is alive, from its probes and replies. It reads no clock.
 //
 // Silence is counted in probes that really left, not in time, so a process
 // that was kept from running finds no fault in its lists when it resumes.
@@ -67,8 +67,8 @@ type health struct {
 
 func (h *health) isDead() bool { return h.state == down || h.state == recovering }
 
-// noteProbe records a probe that has left, or could not.
-func (h *health) noteProbe(now instant, interval time.Duration, config *Config) {
+// recordProbe records a probe that has left, or could not.
+func (h *health) recordProbe(now instant, interval time.Duration, config *Config) {
 	h.sent++
 	h.silent++
 	if h.silent >= config.Multiplier && h.deadline == 0 && h.state != down {
@@ -112,7 +112,8 @@ func (h *health) accept(number uint64, rtt time.Duration) bool {
 	case number == 0 || number > h.sent:
 		return false
 	case number > h.newest:
-		h.answered, h.newest = h.answered<<(number-h.newest)|1, number
+		h.answered = h.answered<<(number-h.newest) | 1
+		h.newest = number
 	case age < window && h.answered>>age&1 == 0:
 		h.answered |= 1 << age
 	default:
@@ -120,7 +121,8 @@ func (h *health) accept(number uint64, rtt time.Duration) bool {
 	}
 	h.received++
 	h.silent, h.deadline = 0, 0
-	if rtt = max(rtt, 1); h.rtt == 0 {
+	rtt = max(rtt, 1)
+	if h.rtt == 0 {
 		h.rtt, h.rttSpread = rtt, rtt/2
 	} else {
 		h.rttSpread += ((h.rtt - rtt).Abs() - h.rttSpread) / 4
@@ -129,13 +131,14 @@ func (h *health) accept(number uint64, rtt time.Duration) bool {
 	return true
 }
 
-// noteLife moves the state on for a reply that was accepted.
-func (h *health) noteLife(now instant, config *Config) {
+// recordLife moves the state on for a reply that was accepted.
+func (h *health) recordLife(now instant, config *Config) {
 	switch h.state {
 	case unknown:
 		h.state = up
 	case down:
-		h.state, h.since, h.streak = recovering, now, 0
+		h.state, h.since = recovering, now
+		h.streak = 0
 	}
 	if h.state != recovering {
 		return
@@ -149,11 +152,12 @@ func (h *health) noteLife(now instant, config *Config) {
 // expire declares the list dead if its deadline has passed. The caller has read
 // every reply that arrived before now. obstacle is why probes cannot leave.
 func (h *health) expire(now instant, obstacle error, config *Config) {
-	switch {
-	case h.deadline == 0 || now < h.deadline:
-	case obstacle != nil:
+	if h.deadline == 0 || now < h.deadline {
+		return
+	}
+	if obstacle != nil {
 		h.fail(now, "liveness probes cannot be sent: "+obstacle.Error(), config)
-	default:
+	} else {
 		h.fail(now, fmt.Sprintf("no reply to %d liveness probes in a row", config.Multiplier), config)
 	}
 }
@@ -167,5 +171,6 @@ func (h *health) fail(now instant, reason string, config *Config) {
 		h.holdDown = min(max(2*h.holdDown, config.HoldDown), config.MaxHoldDown)
 		h.failures++
 	}
-	h.state, h.reason, h.deadline = down, reason, 0
+	h.state, h.reason = down, reason
+	h.deadline = 0
 }

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// A neighbour is read again this often while it is in use, and sooner while
+	// A neighbor is read again this often while it is in use, and sooner while
 	// it is unknown or a probe through it has just been lost.
 	refreshAfter = time.Second
 	recheckAfter = 5 * time.Millisecond
@@ -43,7 +43,7 @@ type neighbor struct {
 	queued         bool
 }
 
-// neighbors caches the kernel's neighbour table for the next hops of probes.
+// neighbors caches the kernel's neighbor table for the next hops of probes.
 // A goroutine of its own asks the kernel, since netlink can wait long for a
 // lock while routes are being installed.
 type neighbors struct {
@@ -121,10 +121,10 @@ func (n *neighbors) refresh(key neighborKey) {
 }
 
 func errSilent(key neighborKey) error {
-	return fmt.Errorf("next hop %s does not answer neighbour discovery", key.address)
+	return fmt.Errorf("next hop %s does not answer neighbor discovery", key.address)
 }
 
-// resolve reads one neighbour. Probes bypass the kernel's table, so it also
+// resolve reads one neighbor. Probes bypass the kernel's table, so it also
 // asks the kernel to find or confirm the entry as real traffic would.
 func (n *neighbors) resolve(key neighborKey) (net.HardwareAddr, error) {
 	found, err := n.get(key)
@@ -173,7 +173,7 @@ func (n *neighbors) ask(kind, flags int, key neighborKey, entryFlags uint8) ([][
 	return request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWNEIGH)
 }
 
-// hasNoAddresses reports whether a link, such as a tunnel, needs no neighbours.
+// hasNoAddresses reports whether a link, such as a tunnel, needs no neighbors.
 func (n *neighbors) hasNoAddresses(link int) (bool, error) {
 	message := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	message.Index = int32(link)

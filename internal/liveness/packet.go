@@ -51,13 +51,14 @@ func (p *plan) appendProbe(b []byte, outLabels []uint32, port uint16, payload []
 		b = p.appendSRv6(b, ipv6Size+udpSize+len(payload))
 		return p.appendDatagram(b, port, payload), unix.ETH_P_IPV6
 	}
-	start, etherType := len(b), uint16(unix.ETH_P_MPLS_UC)
-	switch b = p.appendLabels(b, outLabels); {
+	start := len(b)
+	b = p.appendLabels(b, outLabels)
+	etherType := uint16(unix.ETH_P_IPV6)
+	switch {
 	case len(b) > start:
+		etherType = unix.ETH_P_MPLS_UC
 	case p.source.Is4():
 		etherType = unix.ETH_P_IP
-	default:
-		etherType = unix.ETH_P_IPV6
 	}
 	return p.appendDatagram(b, port, payload), etherType
 }

@@ -94,7 +94,7 @@ func FuzzReply(f *testing.F) {
 		plan, _ := newPlan(testProbe(1), &config, token{1, 2, 3, 4})
 		s := &session{plan: plan, health: health{state: up, sent: 3}}
 		p := &Prober{byDiscriminator: map[uint32]*session{0x01020304: s}, verdicts: map[policy.ListKey]Verdict{}}
-		p.noteReply(payload, fromReflector, 0)
+		p.recordReply(payload, fromReflector, 0)
 		if loss := s.loss(s.interval()); s.received > 1 || s.newest > s.sent || loss < 0 || loss > 1 {
 			t.Errorf("one reply gave %+v", s.health)
 		}

@@ -67,6 +67,7 @@ type Prober struct {
 }
 
 // New returns a prober with no lists, in the calling thread's network namespace.
+// Until Update gives it one, it has only opened sockets: it sends and changes nothing.
 func New(config Config, nextHops func(first policy.Segment) ([]dataplane.NextHop, error), log logrus.FieldLogger) (*Prober, error) {
 	if err := config.check(); err != nil {
 		return nil, err
@@ -125,7 +126,8 @@ func (p *Prober) Update(stop []policy.ListKey, start []policy.Probe) {
 		if s == nil {
 			s = p.add(probe)
 		}
-		if p.replan(s, probe); s.isDead() {
+		p.replan(s, probe)
+		if s.isDead() {
 			p.announce(s)
 		}
 		p.countUnprobed(unprobed, s)
@@ -139,7 +141,8 @@ func (p *Prober) add(probe policy.Probe) *session {
 		_, _ = rand.Read(secret[:]) // it never fails
 	}
 	s := &session{plan: &plan{token: secret}, health: health{state: unprobed}, slot: -1}
-	p.sessions[probe.Key], p.byDiscriminator[secret.discriminator()] = s, s
+	p.sessions[probe.Key] = s
+	p.byDiscriminator[secret.discriminator()] = s
 	return s
 }
 
@@ -163,19 +166,22 @@ func (p *Prober) replan(s *session, probe policy.Probe) {
 	p.change(s, func() {
 		switch {
 		case s.mode == None:
-			s.state, s.reason, s.deadline = unprobed, why, 0
+			s.state, s.reason = unprobed, why
+			s.deadline = 0
 			p.schedule.remove(s)
 			return
 		case s.state == unprobed:
-			s.state, s.reason, s.due = unknown, "", p.firstDue()
+			s.state, s.reason = unknown, ""
+			s.due = p.firstDue()
 		case s.config.Interval != before.config.Interval:
 			s.due = p.firstDue()
 		}
 		if s.mode != before.mode || !slices.Equal(probe.Reverse, before.probe.Reverse) {
-			// The new way back may be much longer than the old.
-			s.silent, s.deadline, s.rtt, s.leastInterval = 0, 0, 0, 0
+			// The new return path may be much longer than the old.
+			s.silent, s.deadline = 0, 0
+			s.rtt, s.leastInterval = 0, 0
 		}
-		p.schedule.place(s)
+		p.schedule.put(s)
 	})
 }
 
@@ -183,7 +189,8 @@ func (p *Prober) replan(s *session, probe policy.Probe) {
 func (p *Prober) firstDue() instant {
 	const spacing = 100 * time.Microsecond
 	now := p.now()
-	if p.nextStart += spacing; p.nextStart < now || p.nextStart >= now+p.config.Interval {
+	p.nextStart += spacing
+	if p.nextStart < now || p.nextStart >= now+p.config.Interval {
 		p.nextStart = now
 	}
 	return p.nextStart
@@ -210,7 +217,8 @@ func (p *Prober) change(s *session, step func()) {
 		p.undecided++
 	} else if wasUnknown && !isUnknown {
 		// Whoever waits for Undecided to reach 0 need not poll.
-		if p.undecided--; p.undecided == 0 {
+		p.undecided--
+		if p.undecided == 0 {
 			signal(p.wake)
 		}
 	}

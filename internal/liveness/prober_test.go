@@ -29,7 +29,8 @@ func TestFewerLossesThanTheMultiplierAreOnlyCounted(t *testing.T) {
 	onNetwork(t, testConfig(), func(n *network) {
 		count := 0
 		n.answerWith(func(_ dataplane.NextHop, payload []byte) [][]byte {
-			if count++; count%4 < 2 {
+			count++
+			if count%4 < 2 {
 				return nil
 			}
 			return [][]byte{payload}
@@ -201,7 +202,8 @@ func TestUpdateAndReconfigureKeepState(t *testing.T) {
 		if err := n.Reconfigure(config); err != nil || n.verdict(0, 0).Dead != "" || n.stats().State != "unprobed" {
 			n.t.Errorf("a list that is no longer probed stays dead: %v, %+v", err, n.stats())
 		}
-		if config.Interval = 0; n.Reconfigure(config) == nil {
+		config.Interval = 0
+		if n.Reconfigure(config) == nil {
 			n.t.Error("an interval of 0 was accepted")
 		}
 	})
@@ -230,7 +232,8 @@ func TestManyListsShareWakeUps(t *testing.T) {
 		for key := range policy.ListKey(1000) {
 			probes = append(probes, testProbe(key+1))
 		}
-		if n.Update(nil, probes); n.Undecided() == 0 {
+		n.Update(nil, probes)
+		if n.Undecided() == 0 {
 			n.t.Error("new lists are not undecided")
 		}
 		n.quiet(time.Second)

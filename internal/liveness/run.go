@@ -42,7 +42,7 @@ func (p *Prober) run(closing <-chan struct{}) {
 		}
 		// The time is taken first: a deadline before it has had all its replies read.
 		now := p.now()
-		p.wire.receive(p.noteReply)
+		p.wire.receive(p.recordReply)
 		batch = p.takeDue(batch[:0], now)
 		for i := range batch {
 			batch[i].started = p.now()
@@ -56,14 +56,14 @@ func (p *Prober) run(closing <-chan struct{}) {
 	}
 }
 
-func (p *Prober) noteReply(payload []byte, fromReflector bool, age time.Duration) {
+func (p *Prober) recordReply(payload []byte, fromReflector bool, age time.Duration) {
 	now := p.now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if fromReflector {
 		reply, ok := parseReflection(payload)
 		if s := p.byDiscriminator[reply.initiator]; ok && s != nil {
-			p.change(s, func() { s.noteReflection(reply, now-age) })
+			p.change(s, func() { s.recordReflection(reply, now-age) })
 		}
 		return
 	}
@@ -75,8 +75,11 @@ func (p *Prober) noteReply(payload []byte, fromReflector bool, age time.Duration
 	if s == nil || s.mode == None || subtle.ConstantTimeCompare(reply.token[:], s.token[:]) == 0 {
 		return
 	}
-	if reply.sent > 0 && reply.sent <= now && s.accept(reply.number, now-age-reply.sent) {
-		p.change(s, func() { s.noteLife(now-age, s.config) })
+	if reply.sent <= 0 || reply.sent > now {
+		return
+	}
+	if s.accept(reply.number, now-age-reply.sent) {
+		p.change(s, func() { s.recordLife(now-age, s.config) })
 	}
 }
 
@@ -89,7 +92,7 @@ func (p *Prober) takeDue(batch []departure, now instant) []departure {
 		s := p.schedule[0]
 		p.change(s, func() { s.expire(now, s.obstacle, s.config) })
 		if s.sendTime() > now {
-			p.schedule.place(s)
+			p.schedule.put(s)
 			continue
 		}
 		p.schedule.remove(s)
@@ -144,11 +147,12 @@ func (p *Prober) settle(batch []departure) (pause time.Duration, busy bool) {
 		case errors.Is(d.err, errResolving):
 			s.due = now + min(s.interval(), 2*recheckAfter) + s.grid()
 		default:
-			s.obstacle, s.lastSent = d.err, d.started
-			s.noteProbe(now, s.interval(), s.config)
+			s.obstacle = d.err
+			s.lastSent = d.started
+			s.recordProbe(now, s.interval(), s.config)
 			s.advance(now)
 		}
-		p.schedule.place(s)
+		p.schedule.put(s)
 	}
 	if len(p.schedule) == 0 {
 		return 0, false

@@ -36,7 +36,8 @@ func (s *session) appendRequest(b []byte) []byte {
 		flags = sbfdUp<<6 | flagDemand
 	}
 	if s.polled {
-		flags, s.polled = flags|flagFinal, false
+		flags |= flagFinal
+		s.polled = false
 	}
 	b = append(b, sbfdVersion<<5, flags, byte(s.config.Multiplier), sbfdSize)
 	b = order.AppendUint32(order.AppendUint32(b, s.token.discriminator()), s.reflector)
@@ -69,8 +70,8 @@ func parseReflection(b []byte) (reflection, bool) {
 	}, true
 }
 
-// noteReflection credits the latest unanswered probe, as S-BFD numbers none.
-func (s *session) noteReflection(reply reflection, arrived instant) {
+// recordReflection credits the latest unanswered probe, as S-BFD numbers none.
+func (s *session) recordReflection(reply reflection, arrived instant) {
 	if s.mode != SBFD || reply.reflector != s.reflector || s.sent == 0 {
 		return
 	}
@@ -86,9 +87,10 @@ func (s *session) noteReflection(reply reflection, arrived instant) {
 		s.received++ // it answers a probe that is no longer remembered
 	}
 	s.silent, s.deadline = 0, 0
-	s.leastInterval, s.polled = reply.leastInterval, s.polled || reply.poll
+	s.leastInterval = reply.leastInterval
+	s.polled = s.polled || reply.poll
 	if reply.inService {
-		s.noteLife(arrived, s.config)
+		s.recordLife(arrived, s.config)
 	} else {
 		s.leastInterval = max(s.leastInterval, outOfServiceInterval)
 		s.fail(arrived, "the S-BFD reflector answers that it is out of service", s.config)

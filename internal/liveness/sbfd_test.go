@@ -87,7 +87,8 @@ func TestSBFDOutOfService(t *testing.T) {
 			n.t.Errorf("got %+v", verdict)
 		}
 		before := n.stats().Sent
-		if n.quiet(10 * time.Second); n.stats().Sent-before > 10 {
+		n.quiet(10 * time.Second)
+		if n.stats().Sent-before > 10 {
 			n.t.Errorf("%d probes in 10 s", n.stats().Sent-before)
 		}
 		n.answerWith(reflector(inService))

@@ -45,7 +45,8 @@ func newPlan(probe policy.Probe, config *Config, secret token) (p *plan, why str
 	default:
 		p.source = cmp.Or(config.Source6, config.Source4)
 	}
-	if p.reflector = config.Reflectors[endpoint]; p.reflector == 0 && endpoint.Is4() {
+	p.reflector = config.Reflectors[endpoint]
+	if p.reflector == 0 && endpoint.Is4() {
 		p.reflector = binary.BigEndian.Uint32(endpoint.AsSlice())
 	}
 	switch {
@@ -93,7 +94,7 @@ type session struct {
 	leastInterval time.Duration
 	polled        bool
 
-	// wake orders the schedule, and slot is the place in it, or -1.
+	// wake orders the schedule, and slot is the index in it, or -1.
 	wake instant
 	slot int
 }
@@ -129,18 +130,22 @@ func (q schedule) Swap(i, j int) {
 
 func (q *schedule) Push(item any) {
 	s := item.(*session)
-	s.slot, *q = len(*q), append(*q, s)
+	s.slot = len(*q)
+	*q = append(*q, s)
 }
 
 func (q *schedule) Pop() any {
 	last := len(*q) - 1
 	s := (*q)[last]
-	s.slot, (*q)[last], *q = -1, nil, (*q)[:last]
+	s.slot = -1
+	(*q)[last] = nil
+	*q = (*q)[:last]
 	return s
 }
 
-func (q *schedule) place(s *session) {
-	if s.wake = s.sendTime(); s.deadline != 0 {
+func (q *schedule) put(s *session) {
+	s.wake = s.sendTime()
+	if s.deadline != 0 {
 		s.wake = min(s.wake, s.deadline)
 	}
 	if s.slot < 0 {

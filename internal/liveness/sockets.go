@@ -25,7 +25,7 @@ const (
 type wire interface {
 	// port is the UDP port that replies come to.
 	port() uint16
-	// send returns errResolving while it first looks for the neighbour.
+	// send returns errResolving while it first looks for the neighbor.
 	send(hop dataplane.NextHop, etherType uint16, packet []byte, suspect bool) error
 	// expectIPv4Echoes is called before each IPv4 probe that is addressed to us.
 	expectIPv4Echoes() error
@@ -59,7 +59,8 @@ func openSockets() (_ *sockets, err error) {
 			s.close()
 		}
 	}()
-	if s.out, err = openSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0); err != nil {
+	s.out, err = openSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0)
+	if err != nil {
 		return nil, fmt.Errorf("opening a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
 	if err := s.openUDP(); err != nil {
@@ -68,7 +69,8 @@ func openSockets() (_ *sockets, err error) {
 	if err := s.openEarlyReceivers(); err != nil {
 		return nil, fmt.Errorf("opening a socket for returning probes: %w", err)
 	}
-	if s.neighbors, err = openNeighbors(); err != nil {
+	s.neighbors, err = openNeighbors()
+	if err != nil {
 		return nil, fmt.Errorf("opening a netlink socket: %w", err)
 	}
 	return s, nil
@@ -89,7 +91,8 @@ func openSocket(family, kind, protocol int) (int, error) {
 
 func (s *sockets) openUDP() (err error) {
 	var anywhere unix.Sockaddr = &unix.SockaddrInet6{}
-	switch s.udp, err = openSocket(unix.AF_INET6, unix.SOCK_DGRAM, 0); {
+	s.udp, err = openSocket(unix.AF_INET6, unix.SOCK_DGRAM, 0)
+	switch {
 	case errors.Is(err, unix.EAFNOSUPPORT):
 		anywhere = &unix.SockaddrInet4{}
 		s.udp, err = openSocket(unix.AF_INET, unix.SOCK_DGRAM, 0)
@@ -103,7 +106,8 @@ func (s *sockets) openUDP() (err error) {
 		return err
 	}
 	bound, err := unix.Getsockname(s.udp)
-	if s.udpPort = portOf(bound); s.udpPort == sbfdPort {
+	s.udpPort = portOf(bound)
+	if s.udpPort == sbfdPort {
 		// RFC 7881 section 2 forbids this one; holding it rules it out.
 		defer unix.Close(s.udp)
 		return s.openUDP()
@@ -123,15 +127,18 @@ func portOf(address unix.Sockaddr) uint16 {
 
 func (s *sockets) openEarlyReceivers() (err error) {
 	// With no protocol yet, this socket costs forwarded traffic nothing.
-	if s.ipv4, err = openSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0); err != nil {
+	s.ipv4, err = openSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0)
+	if err != nil {
 		return err
 	}
 	if err := s.filter(s.ipv4, bpf.LoadExtension{Num: bpf.ExtLen}, ipv4Size+udpSize+echoSize); err != nil {
 		return err
 	}
-	if s.srh, err = openSocket(unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ROUTING); errors.Is(err, unix.EAFNOSUPPORT) {
+	s.srh, err = openSocket(unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ROUTING)
+	if errors.Is(err, unix.EAFNOSUPPORT) {
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	const segmentsLeft = 3
