@@ -55,7 +55,7 @@ func (h *Handler) Update(p Peer, e *pcep.Entry) error {
 
 func (h *Handler) readUpdate(p Peer, e *pcep.Entry, l *lspdb.LSP) (*pceattr.Attributes, error) {
 	return p.Negotiated().ReadUpdate(e, &wire.Target{
-		Name: l.Name(), Configured: l.Base(), Attributes: l.Attributes(), Bound: h.db.State(l).Bindings,
+		Name: l.Name(), Configured: *l.Base(), Attributes: l.Attributes(), Bound: h.db.State(l).Bindings,
 	})
 }
 

@@ -79,7 +79,7 @@ func (n *Negotiated) ReadReply(e *pcep.Entry, configured *policy.CandidatePath, 
 	if err != nil {
 		return nil, err
 	}
-	return pce, n.checkReportable(e.LSP, &Target{Name: name, Configured: configured}, pce)
+	return pce, n.checkReportable(e.LSP, &Target{Name: name, Configured: *configured}, pce)
 }
 
 // weighByBandwidth shares load as the PCE shared the bandwidth, if it gave one

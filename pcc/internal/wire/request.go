@@ -18,7 +18,7 @@ type Target struct {
 	// Name is the symbolic name.
 	Name string
 	// Configured is the source's own path, or [pceattr.Defaults].
-	Configured *policy.CandidatePath
+	Configured policy.CandidatePath
 	// Attributes are nil unless a PCE has set some.
 	Attributes *pceattr.Attributes
 	// Bound are the SIDs that answer the bindings of the path in force.
@@ -49,7 +49,7 @@ func (n *Negotiated) ReadCreate(e *pcep.Entry) (Creation, error) {
 	if err := n.identify(e, &c); err != nil {
 		return Creation{}, err
 	}
-	return c, n.readWantedState(e, &Target{Name: c.Name, Configured: pceattr.Defaults(c.Ref, c.Name)}, c.Attributes)
+	return c, n.readWantedState(e, &Target{Name: c.Name, Configured: *pceattr.Defaults(c.Ref, c.Name)}, c.Attributes)
 }
 
 // ReadUpdate reads a PCUpd, which holds the whole wanted state (RFC 8231 section
@@ -108,7 +108,7 @@ func (n *Negotiated) readWantedState(e *pcep.Entry, target *Target, pce *pceattr
 	}
 	echoed := echoOf(target.Attributes)
 	echoed.attributes = e.Attributes
-	if err := n.readPaths(e.LSP, e.Paths, target.Configured, pce, &echoed); err != nil {
+	if err := n.readPaths(e.LSP, e.Paths, &target.Configured, pce, &echoed); err != nil {
 		return err
 	}
 	if err := readBindings(e.LSP, target, pce, &echoed); err != nil {
@@ -176,7 +176,7 @@ func (n *Negotiated) checkReportable(lsp *pcep.LSP, target *Target, pce *pceattr
 	if size <= pcep.MaxMessageLen {
 		return nil
 	}
-	path := pceattr.Merge(target.Configured, pce)
+	path := pceattr.Merge(&target.Configured, pce)
 	report := Report{
 		ID: 1, Name: target.Name, Attributes: pce, Multipath: n.ReadMultipath(lsp), Version: 1, ErrorCode: pcep.LSPErrorUnknown,
 		State: policy.PathState{Path: &path, Base: &path, Lists: make([]policy.ListState, len(path.Lists))},

@@ -1,0 +1,100 @@
+package pathreq_test
+
+import (
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/pccd/pccd/pcc/internal/lspdb"
+	"github.com/pccd/pccd/pcc/internal/parttest"
+	"github.com/pccd/pccd/pcc/internal/pathreq"
+	"github.com/pccd/pccd/pcep"
+	"github.com/pccd/pccd/policy"
+)
+
+type rig struct {
+	*parttest.Headend
+	table         *pathreq.Table
+	first, second *parttest.Peer
+	lsp           *lspdb.LSP
+	delegated     bool
+}
+
+// newRig has just asked the first of two PCEs for a dynamic path.
+func newRig(t *testing.T) *rig {
+	r := &rig{Headend: parttest.New(t, parttest.Store{}), first: parttest.NewPeer(t, 1), second: parttest.NewPeer(t, 2)}
+	r.table = pathreq.New(r.DB, r.Alarms)
+	r.table.SetTimeout(time.Second)
+	r.table.SetPeers([]pathreq.Peer{r.first, r.second})
+	for _, p := range []*parttest.Peer{r.first, r.second} {
+		p.Up(0)
+		r.table.PeerUp(p)
+	}
+	r.lsp = r.Configure(&policy.CandidatePath{Ref: parttest.Ref(1, policy.OriginConfig), Dynamic: &policy.Constraints{Plane: policy.MPLS}})
+	r.turn()
+	r.first.Expect("PCReq 1")
+	return r
+}
+
+func (r *rig) turn() {
+	r.Alarms.Ring(10)
+	r.Settle(parttest.Hooks{})
+	r.table.Assign(r.lsp, r.delegated)
+	for _, p := range []*parttest.Peer{r.first, r.second} {
+		for r.table.HasUnsent(p) {
+			r.table.WriteNext(p)
+		}
+	}
+}
+
+func reply(id, label uint32) *pcep.Entry {
+	return &pcep.Entry{RP: &pcep.RP{Header: pcep.Header{Process: true}, RequestID: id, TLVs: []pcep.TLV{pcep.SetupSRMPLS}}, Paths: parttest.Route(label)}
+}
+
+func TestAPathIsAskedForOnceInEachSession(t *testing.T) {
+	r := newRig(t)
+	if _, err := r.table.Reply(r.second, reply(1, 300)); !errors.Is(err, pcep.ErrUnknownRequest) {
+		t.Errorf("another PCE's reply gave %v", err)
+	}
+	_, err := r.table.Reply(r.first, reply(1, 200))
+	r.Check(err)
+	r.turn()
+	r.first.Expect()
+	if parttest.Label(r.lsp) != 200 || r.table.Problem(r.lsp) != "" {
+		t.Errorf("the path is %+v, and its problem %q", r.lsp.Path(), r.table.Problem(r.lsp))
+	}
+	r.table.PeerDown(r.first)
+	r.table.PeerUp(r.first)
+	r.turn()
+	r.first.Expect("PCReq 1")
+}
+
+func TestASilentPCEGetsThreeTries(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		for range 3 {
+			<-time.After(time.Second)
+			r.turn()
+		}
+		r.first.Expect("PCReq 1", "PCReq 1", "PCNtf 1")
+		r.second.Expect("PCReq 1")
+		if got := r.table.Problem(r.lsp); got != "pce1 did not answer the path request" {
+			t.Errorf("the problem is %q", got)
+		}
+	})
+}
+
+func TestAnOverloadedPCEIsPassedOverAndADelegationCancels(t *testing.T) {
+	r := newRig(t)
+	r.second.Overloaded = true
+	r.table.Rejected(r.first, 1, "refused")
+	r.turn()
+	r.second.Expect()
+	r.second.Overloaded = false
+	r.turn()
+	r.delegated = true
+	r.turn()
+	r.first.Expect()
+	r.second.Expect("PCReq 1", "PCNtf 1")
+}

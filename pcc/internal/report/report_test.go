@@ -1,0 +1,102 @@
+package report_test
+
+import (
+	"math"
+	"testing"
+
+	"github.com/pccd/pccd/pcc/internal/delegation"
+	"github.com/pccd/pccd/pcc/internal/lspdb"
+	"github.com/pccd/pccd/pcc/internal/parttest"
+	"github.com/pccd/pccd/pcc/internal/record"
+	"github.com/pccd/pccd/pcc/internal/report"
+	"github.com/pccd/pccd/policy"
+)
+
+// rig delegates every LSP to its first PCE.
+type rig struct {
+	*parttest.Headend
+	reports       *report.Reporter
+	first, second *parttest.Peer
+}
+
+func (r *rig) Delegate(*lspdb.LSP) delegation.Peer { return r.first }
+
+// newRig has the LSPs a and b, at version 3.
+func newRig(t *testing.T) *rig {
+	r := &rig{Headend: parttest.New(t, parttest.Store{}), first: parttest.NewPeer(t, 1), second: parttest.NewPeer(t, 2)}
+	r.reports = report.New(r.DB, r, r.Store)
+	r.DB.Start()
+	r.Create("a", 1)
+	r.Create("b", 2)
+	r.settle()
+	return r
+}
+
+func (r *rig) settle() {
+	r.Settle(parttest.Hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
+		if state != nil {
+			r.DB.Save(l, record.Delegation{})
+		}
+		r.reports.Settled(l, state)
+	}})
+}
+
+func (r *rig) up(p *parttest.Peer, version uint64) {
+	r.reports.PeerOpening(p)
+	p.Up(version)
+	r.reports.PeerUp(p)
+}
+
+func (r *rig) write(p *parttest.Peer, limit uint32) {
+	for feed, written := r.reports.Feed(p), true; written && feed.HasReports(); {
+		written = feed.WriteNext(limit)
+	}
+}
+
+func TestASynchronizationKeepsToItsLimitAndMayLaterBeSkipped(t *testing.T) {
+	r := newRig(t)
+	r.up(r.first, 0)
+	r.write(r.first, 2)
+	r.first.Expect("a D S v3")
+	if r.reports.HasConverged(r.first) {
+		t.Error("converged halfway")
+	}
+	r.write(r.first, math.MaxUint32)
+	r.first.Expect("b D S v3", "PCRpt")
+
+	r.reports.PeerDown(r.first)
+	r.reports = report.New(r.DB, r, r.Store)
+	r.Check(r.reports.Restore(r.Store))
+	r.up(r.first, 3)
+	if feed := r.reports.Feed(r.first); feed.HasReports() || !feed.IsSynchronized() {
+		t.Error("the synchronization was not skipped")
+	}
+}
+
+func TestTheAskerGetsEachAnswerAndASlowPCETheLatestState(t *testing.T) {
+	r := newRig(t)
+	for _, p := range []*parttest.Peer{r.first, r.second} {
+		r.up(p, 0)
+		r.write(p, math.MaxUint32)
+	}
+	r.first.Expect("a D S v3", "b D S v3", "PCRpt")
+	r.second.Expect("a S v3", "b S v3", "PCRpt")
+	a := r.DB.ByName("a")
+	for i, want := range []string{"a D srp1 v4", "a D srp2 v5"} {
+		r.Check(r.DB.Apply(a, parttest.Via(300+uint32(i))))
+		r.reports.Feed(r.first).Answer(a, uint32(i+1), 0)
+		r.first.Expect()
+		r.settle()
+		r.first.Expect(want)
+	}
+	r.DB.Remove(r.DB.ByName("b"))
+	r.settle()
+	r.write(r.second, math.MaxUint32)
+	r.second.Expect("a v5", "b R v6")
+
+	held := r.DB.Lingering()
+	r.reports.PeerDown(r.first)
+	if held != 1 || r.DB.Lingering() != 0 {
+		t.Errorf("%d PLSP-IDs were held for the first PCE, and %d still are", held, r.DB.Lingering())
+	}
+}
