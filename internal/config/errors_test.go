@@ -190,7 +190,8 @@ func TestSecretsAreReadAndNeverShown(t *testing.T) {
 		"tls: {certificate_file: pce.key, key_file: pcc.key, ca_file: pce.key}": "no certificate",
 	} {
 		message := failure(t, path, headend+"pces: {address: 192.0.2.9, "+keys+"}").Error()
-		if shown += message; !strings.Contains(message, want) {
+		shown += message
+		if !strings.Contains(message, want) {
 			t.Errorf("%s gave %s, want %q", keys, message, want)
 		}
 	}

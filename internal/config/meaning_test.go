@@ -7,6 +7,7 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/bgp"
+	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
@@ -67,7 +68,7 @@ policies:
 		Dynamic: &policy.Constraints{Plane: policy.MPLS, Bandwidth: 312.5e6, MaxPaths: 2, Reverse: true,
 			Metrics: []policy.Metric{{Type: 2}, {Type: 11, Bound: true, Value: 4}, {Type: 200, Bound: true, Value: 0.5}}},
 	}, {
-		Ref: ref(9), PolicyName: "gold", Preference: 100, Priority: 128, Fault: "shut down in the configuration",
+		Ref: ref(9), PolicyName: "gold", Preference: 100, Priority: 128, Fault: "shut down in the configuration", FaultCode: reason.Shutdown,
 		Bindings: []policy.Binding{{Plane: policy.SRv6}},
 		Lists:    []policy.List{{ID: 1, Color: 8, Weight: 1, HasClass: true}, {Color: 9, Weight: 2, Class: 7, HasClass: true}},
 	}})

@@ -5,6 +5,7 @@ import (
 	"math"
 	"strings"
 
+	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
@@ -74,6 +75,7 @@ func (l *loader) candidatePath(s *section, key policy.Key) *policy.CandidatePath
 	path.Discriminator = s.get("discriminator").uint32(0, defaultDiscriminator(path))
 	if s.get("shutdown").boolean(false) {
 		path.Fault = "shut down in the configuration"
+		path.FaultCode = reason.Shutdown
 	}
 
 	lists, constituents, dynamic := s.get("segment_lists"), s.get("constituents"), s.get("dynamic")

@@ -101,10 +101,11 @@ func (c *Conn) exchangeOpens(open *pcep.Open) error {
 	if err != nil {
 		return err
 	}
-	var ok bool
-	if c.PeerOpen, ok = pcep.Find[*pcep.Open](m.Objects); !ok {
+	theirs, ok := pcep.Find[*pcep.Open](m.Objects)
+	if !ok {
 		return errors.Join(pcep.ErrInvalidOpen, m.Err())
 	}
+	c.PeerOpen = theirs
 	if err := c.Send(pcep.Message{Type: pcep.MsgKeepalive}); err != nil {
 		return err
 	}
@@ -171,7 +172,8 @@ func (c *Conn) Send(messages ...pcep.Message) error {
 	var b []byte
 	for _, m := range messages {
 		var err error
-		if b, err = m.AppendBinary(b); err != nil {
+		b, err = m.AppendBinary(b)
+		if err != nil {
 			return err
 		}
 	}

@@ -190,7 +190,8 @@ func (s *Scenario) answer(request pcep.Entry) pcep.Message {
 	e := pcep.Entry{RP: request.RP, LSP: request.LSP, NoPath: &pcep.NoPath{}}
 	for _, r := range s.Replies {
 		if r.Endpoint.Addr == request.EndPoints.Destination {
-			e.NoPath, e.Paths = nil, (&CandidatePath{SegmentLists: r.SegmentLists}).paths()
+			e.NoPath = nil
+			e.Paths = (&CandidatePath{SegmentLists: r.SegmentLists}).paths()
 			break
 		}
 	}

@@ -72,7 +72,8 @@ func (s *Session) read() {
 			s.observe(m)
 		}
 		s.mu.Lock()
-		if s.lost = err; err == nil {
+		s.lost = err
+		if err == nil {
 			s.apply(m)
 		}
 		close(s.changed)
@@ -223,7 +224,8 @@ func (s *Session) Request(ctx context.Context, typ pcep.MessageType, e pcep.Entr
 	a, srp := new(answer), *e.SRP
 	s.mu.Lock()
 	s.lastSRP++
-	srp.ID, e.SRP = s.lastSRP, &srp
+	srp.ID = s.lastSRP
+	e.SRP = &srp
 	s.pending[srp.ID] = a
 	s.mu.Unlock()
 	defer func() {
