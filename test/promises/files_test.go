@@ -195,10 +195,12 @@ func (c *corpus) addExamples(pattern string) {
 	}
 }
 
-// scenarioBase has a place for each key of a scenario.
+// scenarioBase has a place for each key of a scenario. Edits go to the first
+// initiate, whose name no later step needs.
 const scenarioBase = `
 replies: [{endpoint: 192.0.2.2, segment_lists: [{id: 1}]}]
 steps:
+  - initiate: {name: b, color: 2, endpoint: 192.0.2.2, segment_lists: [{id: 1}]}
   - initiate: {name: a, color: 1, endpoint: 192.0.2.2, segment_lists: [{id: 1}]}
   - update: {name: a}
   - expect: {name: a}

@@ -9,7 +9,7 @@ import (
 )
 
 // sabotage changes the first release, whose source stays as it is. Each change
-// must be told as a break that holds want. Those without want are harmless.
+// must be told as a break that holds want. Those without want break nothing more.
 var sabotage = []struct{ file, old, new, want string }{
 	{"pcep/vendor.go", "func CiscoPolicy(color, preference uint32)", "func CiscoPolicy(color, preference uint32, _ ...int)", "CiscoPolicy: changed"},
 	{"pcep/object.go", "\tObjectHeader() Header\n", "\tObjectHeader() Header\nAge() int\n", "pcep.Object gains Age"},
@@ -41,7 +41,8 @@ var sabotage = []struct{ file, old, new, want string }{
 	{"internal/doctor/doctor.go", `"remedy,omitempty"`, `"fix,omitempty"`, "pccd doctor --json $.*.remedy"},
 	{"internal/logging/events.go", `json:"level"`, `json:"severity"`, "pccd events --json $.level"},
 
-	{"internal/control/server.go", `root + "log":       {http.MethodPost`, `root + "log": {http.MethodGet`, "route POST /v1/log answers"},
+	{"internal/control/server.go", `root + "log":`, `root + "logging":`, "route POST /v1/log answers"},
+	{"internal/cli/change.go", `p, "log",`, `p, "logging",`, ""},
 	{"internal/control/handlers.go", `known["prefix"]`, `known["network"]`, "route GET /v1/steering takes prefix"},
 	{"internal/metrics/server.go", "GET /readyz", "GET /ready", "route GET /readyz answers"},
 	{"internal/store/store.go", `"store.recovered"`, `"store.ok"`, "event store.recovered exists"},
