@@ -15,11 +15,12 @@ KERNELS ?= $(if $(shell grep -s '^12' /etc/debian_version),6.1 6.12,6.12)
 
 LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
 TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps script=bsdutils groupadd=passwd setpriv=util-linux tshark text2pcap=wireshark-common
+TEST_TOOLS += tc=iproute2 nstat=iproute2 unshare=util-linux mount find=findutils getent=libc-bin
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
 
-.PHONY: build release gobgp promtool demo demo-guest test test-unit test-host test-guest
+.PHONY: build release gobgp promtool demo demo-guest test test-unit test-promises test-host test-guest
 .PHONY: bench bench-packets bench-control bench-protocols lint generate check-generated deb clean
 
 build:
@@ -39,8 +40,8 @@ demo-guest: build
 	scripts/vm-run bash -c 'scripts/netns/demo srv6 && scripts/netns/demo mpls'
 
 test: export ALL_PARTS := yes
-test: test-unit test-host test-guest
-	@scripts/check-tests-ran $(patsubst %,bin/logs/%.log,unit host $(KERNELS:%=guest-%))
+test: test-unit test-promises test-host test-guest
+	@scripts/check-tests-ran $(patsubst %,bin/logs/%.log,unit promises host $(KERNELS:%=guest-%))
 
 # The BGP peer of the tests has a module of its own, to keep it out of pccd's.
 gobgp:
@@ -49,6 +50,9 @@ gobgp:
 test-unit test-host: test-%: build release
 	@scripts/need $(TEST_TOOLS)
 	@scripts/test $*
+
+test-promises: release
+	@scripts/test promises
 
 test-host: gobgp promtool
 
