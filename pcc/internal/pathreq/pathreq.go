@@ -124,11 +124,23 @@ func (t *Table) Assign(l *lspdb.LSP, delegated bool) {
 	if c.request != nil || q == nil || q == c.answeredIn {
 		return
 	}
-	q.lastID = q.lastID%(1<<32-1) + 1
-	c.request = &request{queue: q, lsp: l, id: q.lastID, since: time.Now()}
-	q.byID[q.lastID] = c.request
-	q.unsent = append(q.unsent, c.request)
+	c.request = q.add(l)
 }
+
+func (q *queue) add(l *lspdb.LSP) *request {
+	// Nothing is written to a PCE that never triggers its synchronization, so
+	// cancelled requests would pile up. Waiting for half spreads the cost.
+	if len(q.unsent) > 2*len(q.byID) {
+		q.unsent = slices.DeleteFunc(q.unsent, q.isCancelled)
+	}
+	q.lastID = q.lastID%(1<<32-1) + 1
+	r := &request{queue: q, lsp: l, id: q.lastID, since: time.Now()}
+	q.byID[r.id] = r
+	q.unsent = append(q.unsent, r)
+	return r
+}
+
+func (q *queue) isCancelled(r *request) bool { return q.byID[r.id] != r }
 
 func (t *Table) best(l *lspdb.LSP, except *queue) *queue {
 	for _, p := range t.peers {
@@ -164,7 +176,7 @@ func (t *Table) WriteNext(p Peer) {
 	r := q.unsent[0]
 	q.unsent[0] = nil
 	q.unsent = q.unsent[1:]
-	if q.byID[r.id] != r {
+	if q.isCancelled(r) {
 		return
 	}
 	if !p.IsOverloaded() {

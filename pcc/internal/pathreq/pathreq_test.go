@@ -98,3 +98,21 @@ func TestAnOverloadedPCEIsPassedOverAndADelegationCancels(t *testing.T) {
 	r.first.Expect()
 	r.second.Expect("PCReq 1", "PCNtf 1")
 }
+
+func TestRequestsThatAreCancelledUnsentDoNotPileUp(t *testing.T) {
+	r := newRig(t)
+	for range 1000 {
+		r.table.Assign(r.lsp, true)
+		r.table.Assign(r.lsp, false)
+	}
+	r.first.Expect("PCNtf 1")
+	queued := 0
+	for r.table.HasUnsent(r.first) {
+		r.table.WriteNext(r.first)
+		queued++
+	}
+	r.first.Expect("PCReq 1001")
+	if queued != 1 {
+		t.Errorf("%d requests were queued for one LSP", queued)
+	}
+}
