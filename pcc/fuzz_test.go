@@ -246,7 +246,8 @@ func (p *fuzzPlay) checkBooks() {
 		looksAfter := slices.ContainsFunc(c.peers.All(), func(peer *session.Peer) bool {
 			return delegate == peer && (peer.IsUp() || !c.delegations.PeerStatus(peer).RedelegationDeadline.IsZero())
 		})
-		if l.IsInitiated() && looksAfter != expires.IsZero() {
+		// Only a dynamic path keeps what a PCE has set with no PCE to look after it.
+		if l.Attributes() != nil && l.Path().Dynamic == nil && looksAfter != expires.IsZero() {
 			p.t.Errorf("LSP %d: a PCE looks after it: %v; it expires: %v", l.ID(), looksAfter, expires)
 		}
 	}

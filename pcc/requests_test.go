@@ -57,6 +57,29 @@ func TestADynamicPathIsRequestedAndKept(t *testing.T) {
 	}, withDynamic(nil))
 }
 
+func TestComputedListsExpireOnceThePathIsExplicit(t *testing.T) {
+	for name, reconfigure := range map[string]func(*rig){
+		"by a reload": func(r *rig) { r.put(delegatedPath()) },
+		"over a restart": func(r *rig) {
+			r.configured = []*policy.CandidatePath{delegatedPath()}
+			r.restart()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(_ *testing.T, r *rig) {
+				p := r.asked()
+				p.exchange(pcRep(rp(1), ero(viaA)), static.report(0, ours, used(viaA), staticConstraints))
+				p.hangUp()
+				reconfigure(r)
+				r.pass(r.config.StateTimeout - time.Second)
+				r.expectForwarding(goldForwards)
+				r.pass(time.Second)
+				r.expectForwarding(staticForwards)
+			}, withDynamic(nil))
+		})
+	}
+}
+
 func TestNoPathIsShownAndNotAskedAgain(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		p := r.asked()

@@ -55,8 +55,10 @@ func (a *Attributes) AfterReconfiguration(configured *policy.CandidatePath) *Att
 	if !suits {
 		return nil
 	}
+	// Computed lists have no state timeout, so they would hide explicit ones for good.
+	computed := a.Computed && configured.Dynamic != nil
 	return &Attributes{
-		PCE: a.PCE, Lists: a.Lists, NoPath: a.NoPath, Setup: a.Setup, Computed: a.Computed, AdminDown: a.AdminDown, Alarm: a.Alarm,
+		PCE: a.PCE, Lists: a.Lists, NoPath: a.NoPath, Setup: a.Setup, Computed: computed, AdminDown: a.AdminDown, Alarm: a.Alarm,
 		Origin: a.Origin, Source: a.Source, Destination: a.Destination, Echo: a.Echo,
 	}
 }
