@@ -107,17 +107,13 @@ func (r *storeRig) tables() (names []string) {
 	return names
 }
 
-// connect plays the PCE at an address for one session, with a database version
-// if that is not 0.
-func (r *storeRig) connect(address string, version pcep.DBVersion) *labpce.Conn {
+// connect plays the PCE at an address for one session.
+func (r *storeRig) connect(address string) *labpce.Conn {
 	r.t.Helper()
 	listener := r.node.Listen(net.JoinHostPort(address, "4189"))
 	defer listener.Close()
 	open := labpce.DefaultOpen()
 	open.TLVs[0] = pcep.StatefulUpdate | pcep.StatefulInitiate | pcep.StatefulDBVersion
-	if version != 0 {
-		open.TLVs = append(open.TLVs, version)
-	}
 	pce := loopbackPCE{r.t, r.node, listener.(*net.TCPListener)}
 	conn, err := labpce.Handshake(patiently(r.t), pce.accept(), open)
 	if err != nil {
@@ -142,7 +138,7 @@ func (r *storeRig) writeEveryKindOfRecord() {
 		r.Await(5, func(p lab.Policy) bool { return strings.Contains(p.Paths[0].Reason, "no path") })
 	}
 
-	session := labpce.NewSession(r.connect("127.0.0.13", 0), nil)
+	session := labpce.NewSession(r.connect("127.0.0.13"), nil)
 	check(t, session.WaitSynced(patiently(t)))
 	constrained, down := numberedLSP(17, 0), numberedLSP(18, 0)
 	constrained.Attributes = pcep.Attributes{
@@ -197,7 +193,7 @@ func (r *storeRig) observe() observations {
 	r.t.Helper()
 	seen, reports := r.show(), map[string][]string{}
 	for _, address := range []string{"127.0.0.13", "127.0.0.11"} {
-		conn := r.connect(address, 0)
+		conn := r.connect(address)
 		version, _ := pcep.Find[pcep.DBVersion](conn.PeerOpen.TLVs)
 		reports[address+" is offered version"] = []string{fmt.Sprint(version)}
 		for {
