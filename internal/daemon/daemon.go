@@ -77,6 +77,10 @@ func Run(ctx context.Context, configFile, version string, logTo io.Writer) error
 	if err := txn.Apply(d.metrics.Prepare(settings.Metrics)); err != nil {
 		return err
 	}
+	// Unless it is reserved again, BGP would take the port for one that is being given up.
+	if err := whenReady.Add(d.metrics.Prepare(settings.Metrics)); err != nil {
+		return err
+	}
 	d.log.WithFields(logrus.Fields{"version": version, "config": configFile}).Info("starting")
 	d.Headend, err = headend.New(settings, d.log.Logger)
 	if err != nil {
