@@ -121,13 +121,13 @@ func (t sidTable) lookup(segment wire.Segment) policy.Segment {
 func (t sidTable) resolveList(received wire.SegmentList) policy.List {
 	list := policy.List{Weight: received.Weight.Or(policy.DefaultWeight)}
 	if len(received.Unknown) > 0 {
-		return unusableList(list.Weight, "its sub-TLV %d is unknown and may be a segment", received.Unknown[0].Type)
+		return unusableList(list.Weight, reason.UnknownSegment, "its sub-TLV %d is unknown and may be a segment", received.Unknown[0].Type)
 	}
 	list.Segments = make([]policy.Segment, len(received.Segments))
 	for i, segment := range received.Segments {
-		sid, fault := t.resolve(segment)
-		if fault != "" {
-			return unusableList(list.Weight, "segment %d (type %c) %s", i+1, segment.Type, fault)
+		sid, code, fault := t.resolve(segment)
+		if code != reason.None {
+			return unusableList(list.Weight, code, "segment %d (type %c) %s", i+1, segment.Type, fault)
 		}
 		list.Segments[i] = sid
 		if segment.Verify && !segment.Local.IsValid() {
@@ -137,12 +137,12 @@ func (t sidTable) resolveList(received wire.SegmentList) policy.List {
 	return list
 }
 
-func unusableList(weight uint32, format string, args ...any) policy.List {
-	return policy.List{Weight: weight, Fault: fmt.Sprintf(format, args...), FaultCode: reason.UnknownSegment}
+func unusableList(weight uint32, code reason.Code, format string, args ...any) policy.List {
+	return policy.List{Weight: weight, Fault: fmt.Sprintf(format, args...), FaultCode: code}
 }
 
 // resolve applies RFC 9256 section 5.1 to one segment.
-func (t sidTable) resolve(segment wire.Segment) (sid policy.Segment, fault string) {
+func (t sidTable) resolve(segment wire.Segment) (sid policy.Segment, code reason.Code, fault string) {
 	switch {
 	case segment.Label.Present:
 		sid = policy.Label(segment.Label.Value)
@@ -150,22 +150,22 @@ func (t sidTable) resolve(segment wire.Segment) (sid policy.Segment, fault strin
 		sid = policy.SID(segment.SID)
 	}
 	if bits := segment.Structure.Value.Bits(); bits > 128 {
-		return sid, fmt.Sprintf("has a SID structure of %d bits", bits)
+		return sid, reason.InvalidSegment, fmt.Sprintf("has a SID structure of %d bits", bits)
 	}
 	switch {
 	case sid.IsValid() && (!segment.Verify || !segment.Local.IsValid()):
-		return sid, ""
+		return sid, reason.None, ""
 	case !segment.Local.IsValid():
-		return sid, "has the SID ::"
+		return sid, reason.InvalidSegment, "has the SID ::"
 	}
 	switch known := t.lookup(segment); {
 	case !known.IsValid() && sid.IsValid():
-		return sid, fmt.Sprintf("cannot be verified: bgp.sids has no entry for %s", segment.Subject())
+		return sid, reason.UnknownSegment, fmt.Sprintf("cannot be verified: bgp.sids has no entry for %s", segment.Subject())
 	case !known.IsValid():
-		return sid, fmt.Sprintf("has no SID, and bgp.sids has no entry for %s", segment.Subject())
+		return sid, reason.UnknownSegment, fmt.Sprintf("has no SID, and bgp.sids has no entry for %s", segment.Subject())
 	case sid.IsValid() && sid != known:
-		return sid, fmt.Sprintf("fails verification: the SID of %s is %s, not %s", segment.Subject(), known, sid)
+		return sid, reason.SIDMismatch, fmt.Sprintf("fails verification: the SID of %s is %s, not %s", segment.Subject(), known, sid)
 	default:
-		return known, ""
+		return known, reason.None, ""
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/pccd/pccd/internal/reason"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -141,26 +140,25 @@ func TestASegmentInDoubtInvalidatesItsListAlone(t *testing.T) {
 		"072a 0000 00000003" + link[:32] + "00000004" + link[32:]:    "[15008]",
 		"0e2a 1000" + hexOf(sidA) + hexOf("::") + "0001000020101000": "[" + sidB + "]",
 
-		"0306 4001" + node:                             "segment 1 (type C) has no SID, and bgp.sids has no entry for node 192.0.2.2 algorithm 1",
-		"050a 0000 00000008" + node:                    "segment 1 (type E) has no SID, and bgp.sids has no entry for node 192.0.2.2 interface 8",
-		"1022 0000" + link:                             "segment 1 (type K) has no SID, and bgp.sids has no entry for link " + sidA + " to " + sidB,
-		"030a a000" + node + "00011000":                "segment 1 (type C) fails verification: the SID of node 192.0.2.2 is 16002, not 17",
-		"030a a000 c0000203 00011000":                  "segment 1 (type C) cannot be verified: bgp.sids has no entry for node 192.0.2.3",
-		"0d12 0000" + hexOf("::"):                      "segment 1 (type B) has the SID ::",
-		label(16001) + "0212 0000" + hexOf(sidA):       "its sub-TLV 2 is unknown and may be a segment",
-		label(16001) + "0d12 0000" + hexOf(sidA):       "the segment list mixes MPLS and SRv6",
-		"0d1a 1000" + hexOf(sidA) + "0001000040400100": "segment 1 (type B) has a SID structure of 129 bits",
-		weight(0) + label(16001):                       "its weight is 0",
-		"":                                             "the segment list is empty",
+		"0306 4001" + node:                             "unknown_segment: segment 1 (type C) has no SID, and bgp.sids has no entry for node 192.0.2.2 algorithm 1",
+		"050a 0000 00000008" + node:                    "unknown_segment: segment 1 (type E) has no SID, and bgp.sids has no entry for node 192.0.2.2 interface 8",
+		"1022 0000" + link:                             "unknown_segment: segment 1 (type K) has no SID, and bgp.sids has no entry for link " + sidA + " to " + sidB,
+		"030a a000" + node + "00011000":                "sid_mismatch: segment 1 (type C) fails verification: the SID of node 192.0.2.2 is 16002, not 17",
+		"030a a000 c0000203 00011000":                  "unknown_segment: segment 1 (type C) cannot be verified: bgp.sids has no entry for node 192.0.2.3",
+		"0d12 0000" + hexOf("::"):                      "invalid_segment: segment 1 (type B) has the SID ::",
+		label(16001) + "0212 0000" + hexOf(sidA):       "unknown_segment: its sub-TLV 2 is unknown and may be a segment",
+		label(16001) + "0d12 0000" + hexOf(sidA):       "mixed_planes: the segment list mixes MPLS and SRv6",
+		"0d1a 1000" + hexOf(sidA) + "0001000040400100": "invalid_segment: segment 1 (type B) has a SID structure of 129 bits",
+		weight(0) + label(16001):                       "zero_weight: its weight is 0",
+		"":                                             "empty_list: the segment list is empty",
 	} {
 		n.send(bare(100, 1, noAdvertise, tunnel("830000", segments(segment), segments(label(16009)))))
 		path := r.paths(100)[0]
-		got := path.Lists[0].Reason
-		if got == "" {
-			got = fmt.Sprint(path.Path.Lists[0].Segments)
+		got := fmt.Sprint(path.Path.Lists[0].Segments)
+		if list := path.Lists[0]; list.Reason != "" {
+			got = fmt.Sprintf("%s: %s", list.Cause.Code, list.Reason)
 		}
 		wantEqual(t, want, got)
-		wantEqual(t, path.Path.Lists[0].Fault != "", path.Lists[0].Cause.Code == reason.UnknownSegment)
 		wantEqual(t, policy.ListActive, path.Lists[1].Status)
 	}
 

@@ -16,6 +16,8 @@ const (
 	AdminDown
 	NoPath
 	UnknownSegment
+	InvalidSegment
+	SIDMismatch
 
 	// A segment list is down.
 	EmptyList
@@ -83,6 +85,8 @@ var catalog = [codeCount]struct{ name, words string }{
 	AdminDown:      {"admin_down", detail},
 	NoPath:         {"no_path", detail},
 	UnknownSegment: {"unknown_segment", detail},
+	InvalidSegment: {"invalid_segment", detail},
+	SIDMismatch:    {"sid_mismatch", detail},
 
 	EmptyList:    {"empty_list", "the segment list is empty"},
 	MixedPlanes:  {"mixed_planes", "the segment list mixes MPLS and SRv6"},
