@@ -11,9 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pccd/pccd/pcc/internal/delegation"
 	"github.com/pccd/pccd/pcc/internal/record"
-	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
@@ -33,7 +31,7 @@ func FuzzStateMachine(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, script []byte) {
 		inBubble(t, func(t *testing.T, r *rig) {
-			play := &fuzzPlay{t: t, rig: r, script: script[:min(len(script), 400)]}
+			play := &fuzzPlay{t: t, rig: r, books: newBooks(t), script: script[:min(len(script), 400)]}
 			for len(play.script) > 0 {
 				play.step()
 			}
@@ -61,6 +59,7 @@ type fuzzPlay struct {
 	rig    *rig
 	script []byte
 	pces   [2]shadowPCE
+	books  *books
 }
 
 // shadowPCE keeps what the reports have said, over all its sessions.
@@ -189,7 +188,7 @@ func (p *fuzzPlay) listen() {
 			}
 		}
 	}
-	p.rig.do(p.checkBooks)
+	p.rig.do(func() { p.books.check(p.rig.client) })
 }
 
 func (s *shadowPCE) learn(t *testing.T, e pcep.Entry) {
@@ -231,33 +230,6 @@ func lasting(e pcep.Entry) string {
 	return hex.EncodeToString(b)
 }
 
-func (p *fuzzPlay) checkBooks() {
-	c := p.rig.client
-	if err := c.lsps.Verify(); err != nil {
-		p.t.Error(err)
-	}
-	if paths := c.rib.Usage().Paths; c.lsps.Len() != paths {
-		p.t.Errorf("there are %d LSPs and %d paths", c.lsps.Len(), paths)
-	}
-	held := map[delegation.Peer]int{}
-	for l := c.lsps.From(0); l != nil; l = c.lsps.From(l.ID() + 1) {
-		delegate, expires := c.delegations.Delegate(l), c.delegations.Expires(l)
-		held[delegate]++
-		looksAfter := slices.ContainsFunc(c.peers.All(), func(peer *session.Peer) bool {
-			return delegate == peer && (peer.IsUp() || !c.delegations.PeerStatus(peer).RedelegationDeadline.IsZero())
-		})
-		// Only a dynamic path keeps what a PCE has set with no PCE to look after it.
-		if l.Attributes() != nil && l.Path().Dynamic == nil && looksAfter != expires.IsZero() {
-			p.t.Errorf("LSP %d: a PCE looks after it: %v; it expires: %v", l.ID(), looksAfter, expires)
-		}
-	}
-	for _, peer := range c.peers.All() {
-		if counted := c.delegations.PeerStatus(peer).Delegated; counted != held[peer] {
-			p.t.Errorf("%s counts %d delegations and has %d", peer.Name(), counted, held[peer])
-		}
-	}
-}
-
 func (p *fuzzPlay) finish() {
 	p.rig.store.set(false, nil)
 	for range 2 { // the first round lets sessions that were ending end
@@ -281,9 +253,7 @@ func (p *fuzzPlay) finish() {
 				p.t.Errorf("LSP %x is stored but gone", key)
 			}
 		}
-		if lingering := p.rig.client.lsps.Lingering(); lingering > 0 {
-			p.t.Errorf("%d PLSP-IDs are never released", lingering)
-		}
+		p.books.checkIDsAreReleased(p.rig.client.lsps)
 		if len(stored) != p.rig.client.lsps.Len() {
 			p.t.Errorf("%d of %d LSPs are stored", len(stored), p.rig.client.lsps.Len())
 		}

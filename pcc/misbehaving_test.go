@@ -12,6 +12,7 @@ import (
 	"github.com/pccd/pccd/pcc/internal/ratelog"
 	"github.com/pccd/pccd/pcc/internal/report"
 	"github.com/pccd/pccd/pcc/internal/session"
+	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -25,7 +26,11 @@ func TestAPCEThatStopsReadingHoldsUpNobody(t *testing.T) {
 			p.exchange(gold.update(i+2, ero(hops)), gold.report(i+2, created|isActive, used(hops)))
 		}
 		r.do(func() {
-			if queued := r.feed(1).Queued(); queued != 1 {
+			queued := 0
+			for feed := r.feed(1); feed.HasReports() && feed.WriteNext(pcep.MaxPLSPID); {
+				queued++
+			}
+			if queued != 1 {
 				t.Errorf("%d reports wait for the deaf PCE, want 1", queued)
 			}
 		})

@@ -29,6 +29,9 @@ func (c *Client) Prepare(config Config) (txn.Change, error) {
 	return txn.Change{Commit: func() { c.configure(config) }}, nil
 }
 
+// Each PCE needs a bit.
+const _ session.Set = 1<<MaxPCEs - 1
+
 func (c *Client) configure(config Config) {
 	hadPCEs := c.hasPCEs()
 	c.configureParts(&config)

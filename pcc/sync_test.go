@@ -154,8 +154,8 @@ func TestALongSynchronisationIsCompleteAndFollowedByWhatChanged(t *testing.T) {
 		p.stopReading()
 		p.send(keepalive)
 		r.do(func() {
-			if cursor := r.feed(0).Cursor(); cursor >= n-1 {
-				t.Errorf("the synchronisation ran to %d though nothing was read", cursor)
+			if r.feed(0).IsSynchronized() {
+				t.Error("the synchronization ended though nothing was read")
 			}
 			r.rib.Delete(r.configured[0].Ref)
 			r.rib.Delete(r.configured[n-1].Ref)

@@ -23,7 +23,6 @@ const (
 	MinHoldTime    = 3 * time.Second
 	MaxHoldTime    = 65535 * time.Second
 	MaxRestartTime = 4095 * time.Second
-	MaxMD5Key      = 80
 )
 
 // Config holds the speaker's settings. With no neighbors the speaker is idle.
@@ -68,7 +67,7 @@ type Neighbor struct {
 	HoldTime time.Duration
 	// ConnectRetry, 100ms to 1h, is the longest pause between attempts.
 	ConnectRetry time.Duration
-	// MD5Key, of at most MaxMD5Key bytes, turns on TCP-MD5 (RFC 2385).
+	// MD5Key, of at most 80 bytes, turns on TCP-MD5 (RFC 2385).
 	MD5Key Secret
 	// NoGracefulRestart removes a neighbor's routes as soon as its session ends.
 	NoGracefulRestart bool

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 // dryRun prepares the rig's configuration, runs meanwhile, and aborts.
@@ -48,7 +50,7 @@ func TestAPreparedChangeDoesNotShow(t *testing.T) {
 func TestAKeyThatTheKernelRefusesFailsInPrepare(t *testing.T) {
 	r := newRig(t, 1).start()
 	running := r.config
-	neighbors := append(slices.Clone(running.Neighbors), Neighbor{Address: r.address(2), ASN: ownAS, MD5Key: Secret(strings.Repeat("k", MaxMD5Key+1))})
+	neighbors := append(slices.Clone(running.Neighbors), Neighbor{Address: r.address(2), ASN: ownAS, MD5Key: Secret(strings.Repeat("k", unix.TCP_MD5SIG_MAXKEYLEN+1))})
 	neighbors[0].MD5Key = "good"
 	listening, dialing := running, Config{ASN: ownAS, RouterID: running.RouterID, Neighbors: neighbors[1:]}
 	listening.Neighbors = neighbors

@@ -280,9 +280,6 @@ func (p *Prober) Prepare(config Config) (txn.Change, error) {
 	return txn.Change{Commit: func() { p.configure(config) }}, nil
 }
 
-// Reconfigure is Prepare and its commit.
-func (p *Prober) Reconfigure(config Config) error { return txn.Apply(p.Prepare(config)) }
-
 func (p *Prober) configure(config Config) {
 	unprobed := map[string]int{}
 	defer p.warn(unprobed)

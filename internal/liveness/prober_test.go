@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/internal/txn"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -190,7 +191,7 @@ func TestUpdateAndReconfigureKeepState(t *testing.T) {
 			n.t.Error("a dead list was not announced again")
 		}
 		config.Interval = 50 * ms
-		if err := n.Reconfigure(config); err != nil {
+		if err := txn.Apply(n.Prepare(config)); err != nil {
 			n.t.Fatal(err)
 		}
 		before := n.stats().Sent
@@ -199,11 +200,11 @@ func TestUpdateAndReconfigureKeepState(t *testing.T) {
 			n.t.Errorf("sent %d in a second at 50 ms; %+v", stats.Sent-before, stats)
 		}
 		config.WithoutReverse = None
-		if err := n.Reconfigure(config); err != nil || n.verdict(0, 0).Dead != "" || n.stats().State != "unprobed" {
+		if err := txn.Apply(n.Prepare(config)); err != nil || n.verdict(0, 0).Dead != "" || n.stats().State != "unprobed" {
 			n.t.Errorf("a list that is no longer probed stays dead: %v, %+v", err, n.stats())
 		}
 		config.Interval = 0
-		if n.Reconfigure(config) == nil {
+		if txn.Apply(n.Prepare(config)) == nil {
 			n.t.Error("an interval of 0 was accepted")
 		}
 	})

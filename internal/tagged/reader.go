@@ -120,12 +120,6 @@ func (r *Reader) Uint8() uint8 { return uint8(r.UpTo(math.MaxUint8)) }
 // Flag gives a truth value.
 func (r *Reader) Flag() bool { return r.UpTo(1) == 1 }
 
-// Float gives a floating-point number.
-func (r *Reader) Float() float32 {
-	bits, _ := protowire.ConsumeFixed32(r.as(protowire.Fixed32Type))
-	return math.Float32frombits(bits)
-}
-
 // View gives bytes that are part of the record, and valid as long as it is.
 func (r *Reader) View() []byte { return r.as(protowire.BytesType) }
 

@@ -22,7 +22,6 @@ type sample struct {
 	Nested  []sample
 	Numbers []uint64
 	Flag    bool
-	Float   float32
 	Address netip.Addr
 	Bytes   []byte
 }
@@ -37,7 +36,6 @@ func (s sample) write(w *tagged.Writer) {
 		w.Element(4, n)
 	}
 	w.Flag(5, s.Flag)
-	w.Float(6, s.Float)
 	w.Address(7, s.Address)
 	w.Bytes(16, s.Bytes)
 }
@@ -55,8 +53,6 @@ func read(r *tagged.Reader) (s sample) {
 			s.Numbers = append(s.Numbers, r.Uint64())
 		case 5:
 			s.Flag = r.Flag()
-		case 6:
-			s.Float = r.Float()
 		case 7:
 			s.Address = r.Address()
 		case 16:
@@ -87,7 +83,6 @@ func TestWireFormat(t *testing.T) {
 		"":             {},
 		"1a001a022801": {Nested: []sample{{}, {Flag: true}}},
 		"20002007":     {Numbers: []uint64{0, 7}},
-		"350000c03f":   {Float: 1.5},
 		"3a04c0000201": {Address: netip.MustParseAddr("192.0.2.1")},
 		"820102fffe":   {Bytes: []byte{0xff, 0xfe}},
 
@@ -104,6 +99,15 @@ func TestWireFormat(t *testing.T) {
 		if got, err := parse(t, text); err != nil || !reflect.DeepEqual(got, value) {
 			t.Errorf("%.60s: read %+v, %v", text, got, err)
 		}
+	}
+}
+
+func TestAFloatIsWrittenBitForBit(t *testing.T) {
+	var w tagged.Writer
+	w.Float(5, 0)
+	w.Float(6, 1.5)
+	if got := hex.EncodeToString(w); got != "350000c03f" {
+		t.Errorf("wrote %s", got)
 	}
 }
 

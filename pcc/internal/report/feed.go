@@ -91,9 +91,6 @@ func (f *Feed) Enqueue(l *lspdb.LSP) {
 	f.queue = append(f.queue, l)
 }
 
-// Queued counts the unsolicited reports that are due.
-func (f *Feed) Queued() int { return len(f.queue) }
-
 func (f *Feed) dropQueue() {
 	for _, l := range f.queue {
 		f.reporter.lsps.At(l).queued &^= f.bit

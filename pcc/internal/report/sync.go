@@ -75,9 +75,6 @@ func (r *Reporter) PeerUp(p Peer) {
 // IsSynchronized reports whether the PCE has been told of every LSP.
 func (f *Feed) IsSynchronized() bool { return f.cursor == synchronized }
 
-// Cursor is the next PLSP-ID of a synchronization that is under way.
-func (f *Feed) Cursor() uint32 { return f.cursor }
-
 // IsCurrent reports whether the PCE has had all the reports that it is to get.
 func (f *Feed) IsCurrent() bool {
 	return !f.peer.Negotiated().IsStateful() || f.IsSynchronized() && len(f.queue) == 0

@@ -14,9 +14,6 @@ import (
 	"github.com/pccd/pccd/pcep"
 )
 
-// MaxPeers is how many PCEs a [Set] has room for.
-const MaxPeers = 16
-
 // Set has one bit for each configured PCE. That of a removed one is used again.
 type Set uint16
 

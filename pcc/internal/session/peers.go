@@ -114,8 +114,8 @@ func (ps *Peers) All() []*Peer { return ps.list }
 // ByPrecedence is the same with the preferred one first.
 func (ps *Peers) ByPrecedence() []*Peer { return ps.ranked }
 
-// Configure makes the PCEs those of configs, at most [MaxPeers]. A [Peer] lasts
-// as long as its address and port are configured.
+// Configure makes the PCEs those of configs, at most as many as a [Set] has bits.
+// A [Peer] lasts as long as its address and port are configured.
 func (ps *Peers) Configure(configs []Config) {
 	list := make([]*Peer, len(configs))
 	var taken Set

@@ -1,4 +1,4 @@
-package pathreq_test
+package test
 
 import (
 	"errors"
@@ -7,41 +7,40 @@ import (
 	"time"
 
 	"github.com/pccd/pccd/pcc/internal/lspdb"
-	"github.com/pccd/pccd/pcc/internal/parttest"
 	"github.com/pccd/pccd/pcc/internal/pathreq"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
 
-type rig struct {
-	*parttest.Headend
+type pathreqRig struct {
+	*headend
 	table         *pathreq.Table
-	first, second *parttest.Peer
+	first, second *fakePeer
 	lsp           *lspdb.LSP
 	delegated     bool
 }
 
-// newRig has just asked the first of two PCEs for a dynamic path.
-func newRig(t *testing.T) *rig {
-	r := &rig{Headend: parttest.New(t, parttest.Store{}), first: parttest.NewPeer(t, 1), second: parttest.NewPeer(t, 2)}
+// newPathreqRig has just asked the first of two PCEs for a dynamic path.
+func newPathreqRig(t *testing.T) *pathreqRig {
+	r := &pathreqRig{headend: newHeadend(t, memoryStore{}), first: newPeer(t, 1), second: newPeer(t, 2)}
 	r.table = pathreq.New(r.DB, r.Alarms)
 	r.table.SetTimeout(time.Second)
 	r.table.SetPeers([]pathreq.Peer{r.first, r.second})
-	for _, p := range []*parttest.Peer{r.first, r.second} {
+	for _, p := range []*fakePeer{r.first, r.second} {
 		p.Up(0)
 		r.table.PeerUp(p)
 	}
-	r.lsp = r.Configure(&policy.CandidatePath{Ref: parttest.Ref(1, policy.OriginConfig), Dynamic: &policy.Constraints{Plane: policy.MPLS}})
+	r.lsp = r.Configure(&policy.CandidatePath{Ref: refOf(1, policy.OriginConfig), Dynamic: &policy.Constraints{Plane: policy.MPLS}})
 	r.turn()
 	r.first.Expect("PCReq 1")
 	return r
 }
 
-func (r *rig) turn() {
+func (r *pathreqRig) turn() {
 	r.Alarms.Ring(10)
-	r.Settle(parttest.Hooks{})
+	r.Settle(hooks{})
 	r.table.Assign(r.lsp, r.delegated)
-	for _, p := range []*parttest.Peer{r.first, r.second} {
+	for _, p := range []*fakePeer{r.first, r.second} {
 		for r.table.HasUnsent(p) {
 			r.table.WriteNext(p)
 		}
@@ -49,11 +48,11 @@ func (r *rig) turn() {
 }
 
 func reply(id, label uint32) *pcep.Entry {
-	return &pcep.Entry{RP: &pcep.RP{Header: pcep.Header{Process: true}, RequestID: id, TLVs: []pcep.TLV{pcep.SetupSRMPLS}}, Paths: parttest.Route(label)}
+	return &pcep.Entry{RP: &pcep.RP{Header: pcep.Header{Process: true}, RequestID: id, TLVs: []pcep.TLV{pcep.SetupSRMPLS}}, Paths: route(label)}
 }
 
 func TestAPathIsAskedForOnceInEachSession(t *testing.T) {
-	r := newRig(t)
+	r := newPathreqRig(t)
 	if _, err := r.table.Reply(r.second, reply(1, 300)); !errors.Is(err, pcep.ErrUnknownRequest) {
 		t.Errorf("another PCE's reply gave %v", err)
 	}
@@ -61,7 +60,7 @@ func TestAPathIsAskedForOnceInEachSession(t *testing.T) {
 	r.Check(err)
 	r.turn()
 	r.first.Expect()
-	if parttest.Label(r.lsp) != 200 || r.table.Problem(r.lsp) != "" {
+	if firstLabel(r.lsp) != 200 || r.table.Problem(r.lsp) != "" {
 		t.Errorf("the path is %+v, and its problem %q", r.lsp.Path(), r.table.Problem(r.lsp))
 	}
 	r.table.PeerDown(r.first)
@@ -72,7 +71,7 @@ func TestAPathIsAskedForOnceInEachSession(t *testing.T) {
 
 func TestASilentPCEGetsThreeTries(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t)
+		r := newPathreqRig(t)
 		for range 3 {
 			<-time.After(time.Second)
 			r.turn()
@@ -86,7 +85,7 @@ func TestASilentPCEGetsThreeTries(t *testing.T) {
 }
 
 func TestAnOverloadedPCEIsPassedOverAndADelegationCancels(t *testing.T) {
-	r := newRig(t)
+	r := newPathreqRig(t)
 	r.second.Overloaded = true
 	r.table.Rejected(r.first, 1, "refused")
 	r.turn()
@@ -100,7 +99,7 @@ func TestAnOverloadedPCEIsPassedOverAndADelegationCancels(t *testing.T) {
 }
 
 func TestRequestsThatAreCancelledUnsentDoNotPileUp(t *testing.T) {
-	r := newRig(t)
+	r := newPathreqRig(t)
 	for range 1000 {
 		r.table.Assign(r.lsp, true)
 		r.table.Assign(r.lsp, false)

@@ -1,4 +1,4 @@
-package parttest
+package test
 
 import (
 	"fmt"
@@ -13,14 +13,14 @@ import (
 	"github.com/pccd/pccd/pcep"
 )
 
-// Offer is our Open in these tests.
-var Offer = wire.Offer{
+// offer is our Open in these tests.
+var offer = wire.Offer{
 	Stateful:  pcep.StatefulUpdate | pcep.StatefulInitiate | pcep.StatefulDBVersion,
 	MaxLabels: 8, MaxPaths: 8, Vendor: wire.Cisco, Headend: [2]netip.Addr{netip.MustParseAddr("192.0.2.1")},
 }
 
-// Peer is a PCE that keeps, in a few words each, the messages that it is sent.
-type Peer struct {
+// fakePeer is a PCE that keeps, in a few words each, the messages that it is sent.
+type fakePeer struct {
 	t          testing.TB
 	number     byte
 	negotiated *wire.Negotiated
@@ -29,23 +29,23 @@ type Peer struct {
 	Overloaded bool
 }
 
-// NewPeer returns a PCE that is down. The numbers start at 1.
-func NewPeer(t testing.TB, number byte) *Peer { return &Peer{t: t, number: number} }
+// newPeer returns a PCE that is down. The numbers start at 1.
+func newPeer(t testing.TB, number byte) *fakePeer { return &fakePeer{t: t, number: number} }
 
 // Up starts a session in which the PCE holds a version of the database, or 0.
-func (p *Peer) Up(version uint64) {
+func (p *fakePeer) Up(version uint64) {
 	var err error
-	p.negotiated, err = wire.Negotiate(Offer, Offer.Open(0, version), wire.Session{Remote: p.Address().Addr()})
+	p.negotiated, err = wire.Negotiate(offer, offer.Open(0, version), wire.Session{Remote: p.Address().Addr()})
 	if err != nil {
 		p.t.Fatal(err)
 	}
 }
 
 // Down ends the session.
-func (p *Peer) Down() { p.negotiated, p.answers = nil, nil }
+func (p *fakePeer) Down() { p.negotiated, p.answers = nil, nil }
 
 // Expect writes the queued answers, and requires exactly these messages since the last call.
-func (p *Peer) Expect(want ...string) {
+func (p *fakePeer) Expect(want ...string) {
 	p.t.Helper()
 	for p.HasAnswers() && p.answers[0].Write() {
 		p.answers = p.answers[1:]
@@ -56,7 +56,7 @@ func (p *Peer) Expect(want ...string) {
 	p.sent = nil
 }
 
-func (p *Peer) Write(m pcep.Message) {
+func (p *fakePeer) Write(m pcep.Message) {
 	words := m.Type.String()
 	if rp, ok := pcep.Find[*pcep.RP](m.Objects); ok {
 		words += fmt.Sprint(" ", rp.RequestID)
@@ -68,7 +68,7 @@ func (p *Peer) Write(m pcep.Message) {
 }
 
 // WriteReport keeps the LSP's name, its flags D, S and R, any SRP-ID and error, and the version.
-func (p *Peer) WriteReport(r *wire.Report) error {
+func (p *fakePeer) WriteReport(r *wire.Report) error {
 	words := r.Name
 	for bit, letter := range []string{" D", " S", " R"} {
 		if r.Flags&(1<<bit) != 0 {
@@ -86,7 +86,7 @@ func (p *Peer) WriteReport(r *wire.Report) error {
 }
 
 type ready struct {
-	peer    *Peer
+	peer    *fakePeer
 	message pcep.Message
 }
 
@@ -95,24 +95,26 @@ func (r ready) Write() bool {
 	return true
 }
 
-func (p *Peer) Address() netip.AddrPort {
+func (p *fakePeer) Address() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 51, 100, p.number}), 4189)
 }
 
-func (p *Peer) Name() string                           { return fmt.Sprint("pce", p.number) }
-func (p *Peer) Bit() session.Set                       { return 1 << (p.number - 1) }
-func (p *Peer) Offer() wire.Offer                      { return Offer }
-func (p *Peer) Negotiated() *wire.Negotiated           { return p.negotiated }
-func (p *Peer) IsOverloaded() bool                     { return p.Overloaded }
-func (p *Peer) HasAnswers() bool                       { return len(p.answers) > 0 }
-func (p *Peer) Queue(a session.Answer)                 { p.answers = append(p.answers, a) }
-func (p *Peer) Send(m pcep.Message)                    { p.Queue(ready{p, m}) }
-func (p *Peer) Abort(_ pcep.ErrorCode, cause error)    { p.t.Errorf("the session was ended: %v", cause) }
-func (*Peer) LogRefusal(pcep.ErrorCode, uint32, error) {}
-func (*Peer) Warn(string)                              {}
-func (*Peer) Info(logrus.Fields, string)               {}
+func (p *fakePeer) Name() string                 { return fmt.Sprint("pce", p.number) }
+func (p *fakePeer) Bit() session.Set             { return 1 << (p.number - 1) }
+func (p *fakePeer) Offer() wire.Offer            { return offer }
+func (p *fakePeer) Negotiated() *wire.Negotiated { return p.negotiated }
+func (p *fakePeer) IsOverloaded() bool           { return p.Overloaded }
+func (p *fakePeer) HasAnswers() bool             { return len(p.answers) > 0 }
+func (p *fakePeer) Queue(a session.Answer)       { p.answers = append(p.answers, a) }
+func (p *fakePeer) Send(m pcep.Message)          { p.Queue(ready{p, m}) }
+func (p *fakePeer) Abort(_ pcep.ErrorCode, cause error) {
+	p.t.Errorf("the session was ended: %v", cause)
+}
+func (*fakePeer) LogRefusal(pcep.ErrorCode, uint32, error) {}
+func (*fakePeer) Warn(string)                              {}
+func (*fakePeer) Info(logrus.Fields, string)               {}
 
-// Route is a path of one label, as a message has it.
-func Route(label uint32) []pcep.Path {
+// route is a path of one label, as a message has it.
+func route(label uint32) []pcep.Path {
 	return []pcep.Path{{ERO: &pcep.ERO{Hops: []pcep.Subobject{pcep.LabelHop(label)}}}}
 }

@@ -1,4 +1,4 @@
-package delegation_test
+package test
 
 import (
 	"testing"
@@ -7,21 +7,20 @@ import (
 
 	"github.com/pccd/pccd/pcc/internal/delegation"
 	"github.com/pccd/pccd/pcc/internal/lspdb"
-	"github.com/pccd/pccd/pcc/internal/parttest"
 	"github.com/pccd/pccd/pcc/internal/record"
 	"github.com/pccd/pccd/policy"
 )
 
-type rig struct {
-	*parttest.Headend
+type delegationRig struct {
+	*headend
 	t             *testing.T
 	table         *delegation.Table
-	first, second *parttest.Peer
+	first, second *fakePeer
 }
 
-func inBubble(t *testing.T, test func(*rig)) {
+func withDelegations(t *testing.T, test func(*delegationRig)) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{Headend: parttest.New(t, parttest.Store{}), t: t, first: parttest.NewPeer(t, 1), second: parttest.NewPeer(t, 2)}
+		r := &delegationRig{headend: newHeadend(t, memoryStore{}), t: t, first: newPeer(t, 1), second: newPeer(t, 2)}
 		r.table = delegation.New(r.DB, r.Alarms, r.Log, r.reassignAll)
 		r.table.SetTimeouts(delegation.Timeouts{Redelegation: 30 * time.Second, State: time.Minute})
 		r.table.SetPeers([]delegation.Peer{r.first, r.second})
@@ -29,11 +28,11 @@ func inBubble(t *testing.T, test func(*rig)) {
 	})
 }
 
-func (r *rig) reassignAll() {
+func (r *delegationRig) reassignAll() {
 	for l := r.DB.From(0); l != nil; l = r.DB.From(l.ID() + 1) {
 		r.DB.MarkDirty(l)
 	}
-	r.Settle(parttest.Hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
+	r.Settle(hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
 		if state == nil {
 			r.table.Forget(l)
 		} else {
@@ -42,18 +41,18 @@ func (r *rig) reassignAll() {
 	}})
 }
 
-func (r *rig) up(p *parttest.Peer) {
+func (r *delegationRig) up(p *fakePeer) {
 	p.Up(0)
 	r.table.PeerUp(p)
 }
 
-func (r *rig) down(p *parttest.Peer) {
+func (r *delegationRig) down(p *fakePeer) {
 	p.Down()
 	r.table.PeerDown(p)
 }
 
 // expect lets time pass, and then checks who controls an LSP.
-func (r *rig) expect(after time.Duration, l *lspdb.LSP, want delegation.Peer) {
+func (r *delegationRig) expect(after time.Duration, l *lspdb.LSP, want delegation.Peer) {
 	r.t.Helper()
 	<-time.After(after)
 	r.Alarms.Ring(10)
@@ -64,8 +63,8 @@ func (r *rig) expect(after time.Duration, l *lspdb.LSP, want delegation.Peer) {
 }
 
 func TestAConfiguredPathGoesToTheBestWillingPCE(t *testing.T) {
-	inBubble(t, func(r *rig) {
-		l := r.Configure(parttest.Delegated(1))
+	withDelegations(t, func(r *delegationRig) {
+		l := r.Configure(delegatedPath(1))
 		r.expect(0, l, nil)
 		r.up(r.second)
 		r.expect(0, l, r.second)
@@ -84,7 +83,7 @@ func TestAConfiguredPathGoesToTheBestWillingPCE(t *testing.T) {
 }
 
 func TestAnOrphanWaitsForItsCreatorUntilTheStateTimeout(t *testing.T) {
-	inBubble(t, func(r *rig) {
+	withDelegations(t, func(r *delegationRig) {
 		r.up(r.first)
 		r.up(r.second)
 		l := r.Create("gold", 1)
@@ -110,8 +109,8 @@ func TestAnOrphanWaitsForItsCreatorUntilTheStateTimeout(t *testing.T) {
 }
 
 func TestAStoredDelegateThatIsNotConfiguredStaysOnRecord(t *testing.T) {
-	inBubble(t, func(r *rig) {
-		l, third := r.Create("gold", 1), parttest.NewPeer(r.t, 3)
+	withDelegations(t, func(r *delegationRig) {
+		l, third := r.Create("gold", 1), newPeer(r.t, 3)
 		r.table.Restore(l, record.Delegation{PCE: third.Address(), Active: true})
 		r.table.Start()
 		r.expect(0, l, nil)

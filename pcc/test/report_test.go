@@ -1,4 +1,4 @@
-package report_test
+package test
 
 import (
 	"math"
@@ -6,24 +6,23 @@ import (
 
 	"github.com/pccd/pccd/pcc/internal/delegation"
 	"github.com/pccd/pccd/pcc/internal/lspdb"
-	"github.com/pccd/pccd/pcc/internal/parttest"
 	"github.com/pccd/pccd/pcc/internal/record"
 	"github.com/pccd/pccd/pcc/internal/report"
 	"github.com/pccd/pccd/policy"
 )
 
-// rig delegates every LSP to its first PCE.
-type rig struct {
-	*parttest.Headend
+// reportRig delegates every LSP to its first PCE.
+type reportRig struct {
+	*headend
 	reports       *report.Reporter
-	first, second *parttest.Peer
+	first, second *fakePeer
 }
 
-func (r *rig) Delegate(*lspdb.LSP) delegation.Peer { return r.first }
+func (r *reportRig) Delegate(*lspdb.LSP) delegation.Peer { return r.first }
 
-// newRig has the LSPs a and b, at version 3.
-func newRig(t *testing.T) *rig {
-	r := &rig{Headend: parttest.New(t, parttest.Store{}), first: parttest.NewPeer(t, 1), second: parttest.NewPeer(t, 2)}
+// newReportRig has the LSPs a and b, at version 3.
+func newReportRig(t *testing.T) *reportRig {
+	r := &reportRig{headend: newHeadend(t, memoryStore{}), first: newPeer(t, 1), second: newPeer(t, 2)}
 	r.reports = report.New(r.DB, r, r.Store)
 	r.DB.Start()
 	r.Create("a", 1)
@@ -32,8 +31,8 @@ func newRig(t *testing.T) *rig {
 	return r
 }
 
-func (r *rig) settle() {
-	r.Settle(parttest.Hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
+func (r *reportRig) settle() {
+	r.Settle(hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
 		if state != nil {
 			r.DB.Save(l, record.Delegation{})
 		}
@@ -41,20 +40,20 @@ func (r *rig) settle() {
 	}})
 }
 
-func (r *rig) up(p *parttest.Peer, version uint64) {
+func (r *reportRig) up(p *fakePeer, version uint64) {
 	r.reports.PeerOpening(p)
 	p.Up(version)
 	r.reports.PeerUp(p)
 }
 
-func (r *rig) write(p *parttest.Peer, limit uint32) {
+func (r *reportRig) write(p *fakePeer, limit uint32) {
 	for feed, written := r.reports.Feed(p), true; written && feed.HasReports(); {
 		written = feed.WriteNext(limit)
 	}
 }
 
 func TestASynchronizationKeepsToItsLimitAndMayLaterBeSkipped(t *testing.T) {
-	r := newRig(t)
+	r := newReportRig(t)
 	r.up(r.first, 0)
 	r.write(r.first, 2)
 	r.first.Expect("a D S v3")
@@ -74,8 +73,8 @@ func TestASynchronizationKeepsToItsLimitAndMayLaterBeSkipped(t *testing.T) {
 }
 
 func TestTheAskerGetsEachAnswerAndASlowPCETheLatestState(t *testing.T) {
-	r := newRig(t)
-	for _, p := range []*parttest.Peer{r.first, r.second} {
+	r := newReportRig(t)
+	for _, p := range []*fakePeer{r.first, r.second} {
 		r.up(p, 0)
 		r.write(p, math.MaxUint32)
 	}
@@ -83,7 +82,7 @@ func TestTheAskerGetsEachAnswerAndASlowPCETheLatestState(t *testing.T) {
 	r.second.Expect("a S v3", "b S v3", "PCRpt")
 	a := r.DB.ByName("a")
 	for i, want := range []string{"a D srp1 v4", "a D srp2 v5"} {
-		r.Check(r.DB.Apply(a, parttest.Via(300+uint32(i))))
+		r.Check(r.DB.Apply(a, via(300+uint32(i))))
 		r.reports.Feed(r.first).Answer(a, uint32(i+1), 0)
 		r.first.Expect()
 		r.settle()
@@ -94,9 +93,9 @@ func TestTheAskerGetsEachAnswerAndASlowPCETheLatestState(t *testing.T) {
 	r.write(r.second, math.MaxUint32)
 	r.second.Expect("a v5", "b R v6")
 
-	held := r.DB.Lingering()
+	held := r.Lingering()
 	r.reports.PeerDown(r.first)
-	if held != 1 || r.DB.Lingering() != 0 {
-		t.Errorf("%d PLSP-IDs were held for the first PCE, and %d still are", held, r.DB.Lingering())
+	if held != 1 || r.Lingering() != 0 {
+		t.Errorf("%d PLSP-IDs were held for the first PCE, and %d still are", held, r.Lingering())
 	}
 }

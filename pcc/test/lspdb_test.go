@@ -1,56 +1,54 @@
-package lspdb_test
+package test
 
 import (
 	"testing"
 
 	"github.com/pccd/pccd/pcc/internal/lspdb"
-	"github.com/pccd/pccd/pcc/internal/parttest"
 	"github.com/pccd/pccd/pcc/internal/pceattr"
 	"github.com/pccd/pccd/pcc/internal/record"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
 
-func settle(h *parttest.Headend) {
-	h.Settle(parttest.Hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
+func settleAndSave(h *headend) {
+	h.Settle(hooks{Settled: func(l *lspdb.LSP, state *policy.PathState) {
 		if state != nil {
 			h.DB.Save(l, record.Delegation{})
 		}
 		h.DB.Publish(l, state, 0)
 	}})
 	h.DB.SaveVersion(true)
-	h.Check(h.DB.Verify())
 }
 
 func TestTheConfiguredPathIsNeverWrittenOver(t *testing.T) {
-	h, configured := parttest.New(t, parttest.Store{}), parttest.Delegated(1)
+	h, configured := newHeadend(t, memoryStore{}), delegatedPath(1)
 	l := h.Configure(configured)
-	settle(h)
-	attributes := parttest.Via(200)
+	settleAndSave(h)
+	attributes := via(200)
 	attributes.Preference = pceattr.Some[uint32](7)
 	h.Check(h.DB.Apply(l, attributes))
-	if !h.DB.IsBusy(l) || parttest.Label(l) != 100 {
+	if !h.DB.IsBusy(l) || firstLabel(l) != 100 {
 		t.Error("the change shows before it is settled")
 	}
-	settle(h)
-	if parttest.Label(l) != 200 || l.Path().Preference != 7 || l.Configured() != configured || configured.Preference != 100 {
+	settleAndSave(h)
+	if firstLabel(l) != 200 || l.Path().Preference != 7 || l.Configured() != configured || configured.Preference != 100 {
 		t.Errorf("in force is %+v, and configured %+v", l.Path(), l.Configured())
 	}
 	h.DB.Revert(l)
-	settle(h)
+	settleAndSave(h)
 	if l.Path() != configured {
 		t.Errorf("in force is %+v", l.Path())
 	}
 }
 
 func TestAPinKeepsAnIDAndItsColumnValues(t *testing.T) {
-	h := parttest.New(t, parttest.Store{})
+	h := newHeadend(t, memoryStore{})
 	column := lspdb.NewColumn[string](h.DB)
 	l := h.Create("gone", 1)
 	*column.At(l) = "kept"
 	h.DB.Pin(l)
 	h.DB.Remove(l)
-	settle(h)
+	settleAndSave(h)
 	h.DB.ContinueAfter(pcep.MaxPLSPID)
 	if h.DB.ByID(1) != nil || h.DB.NextID() != 2 || *column.At(l) != "kept" {
 		t.Errorf("while pinned, the next ID is %d and the value %q", h.DB.NextID(), *column.At(l))
@@ -63,30 +61,33 @@ func TestAPinKeepsAnIDAndItsColumnValues(t *testing.T) {
 }
 
 func TestTheVersionCountsChangesAndOutlastsARestart(t *testing.T) {
-	store := parttest.Store{}
-	start := func(configured *policy.CandidatePath, want uint64) *parttest.Headend {
+	store := memoryStore{}
+	start := func(configured *policy.CandidatePath, want uint64) *headend {
 		t.Helper()
-		h := parttest.New(t, store)
+		h := newHeadend(t, store)
 		h.Check(h.RIB.Put(configured))
 		h.Check(h.DB.Restore(store, func(*lspdb.LSP, record.Delegation) {}))
-		settle(h)
+		settleAndSave(h)
 		h.DB.Start()
 		if got := h.DB.Version(); got != want {
 			t.Fatalf("the version is %d, want %d", got, want)
 		}
 		return h
 	}
-	h := start(parttest.Delegated(1), 1)
+	h := start(delegatedPath(1), 1)
 	h.Create("gold", 2)
 	for range 2 { // the second changes nothing
-		h.Check(h.DB.Apply(h.DB.ByID(1), parttest.Via(300)))
-		settle(h)
+		h.Check(h.DB.Apply(h.DB.ByID(1), via(300)))
+		settleAndSave(h)
 	}
-	h = start(parttest.Delegated(1), 3)
-	if parttest.Label(h.DB.ByID(1)) != 300 || h.DB.ByName("gold").ID() != 2 || h.DB.NextID() != 3 {
+	h = start(delegatedPath(1), 3)
+	if firstLabel(h.DB.ByID(1)) != 300 || h.DB.ByName("gold").ID() != 2 || h.DB.NextID() != 3 {
 		t.Error("the LSPs are not as they were")
 	}
-	changed := parttest.Delegated(1)
+	changed := delegatedPath(1)
 	changed.Priority++
-	start(changed, 4)
+	h = start(changed, 4)
+	h.DB.Remove(h.DB.ByName("gold"))
+	settleAndSave(h)
+	start(changed, 5)
 }

@@ -1,4 +1,4 @@
-package command_test
+package test
 
 import (
 	"errors"
@@ -8,31 +8,30 @@ import (
 	"github.com/pccd/pccd/pcc/internal/command"
 	"github.com/pccd/pccd/pcc/internal/delegation"
 	"github.com/pccd/pccd/pcc/internal/lspdb"
-	"github.com/pccd/pccd/pcc/internal/parttest"
 	"github.com/pccd/pccd/pcc/internal/report"
 	"github.com/pccd/pccd/pcc/internal/session"
 	"github.com/pccd/pccd/pcep"
 	"github.com/pccd/pccd/policy"
 )
 
-type rig struct {
-	*parttest.Headend
+type commandRig struct {
+	*headend
 	t           *testing.T
 	commands    *command.Handler
 	reports     *report.Reporter
-	peer, other *parttest.Peer
+	peer, other *fakePeer
 	storeErr    error
 }
 
-// newRig has one LSP, gold, which peer created.
-func newRig(t *testing.T, limits command.Limits) *rig {
-	r := &rig{Headend: parttest.New(t, parttest.Store{}), t: t, peer: parttest.NewPeer(t, 1), other: parttest.NewPeer(t, 2)}
+// newCommandRig has one LSP, gold, which peer created.
+func newCommandRig(t *testing.T, limits command.Limits) *commandRig {
+	r := &commandRig{headend: newHeadend(t, memoryStore{}), t: t, peer: newPeer(t, 1), other: newPeer(t, 2)}
 	delegations := delegation.New(r.DB, r.Alarms, r.Log, func() {})
 	delegations.SetPeers([]delegation.Peer{r.peer, r.other})
 	r.reports = report.New(r.DB, delegations, r.Store)
 	r.commands = command.New(r.DB, delegations, r.reports, func() error { return r.storeErr }, r.Log)
 	r.commands.Configure([]command.Peer{r.peer, r.other}, limits)
-	for _, p := range []*parttest.Peer{r.peer, r.other} {
+	for _, p := range []*fakePeer{r.peer, r.other} {
 		r.reports.PeerOpening(p)
 		p.Up(0)
 		delegations.PeerUp(p)
@@ -42,13 +41,13 @@ func newRig(t *testing.T, limits command.Limits) *rig {
 	return r
 }
 
-func (r *rig) expect(want ...string) {
+func (r *commandRig) expect(want ...string) {
 	r.t.Helper()
-	r.Settle(parttest.Hooks{Confirm: r.commands.Confirm, Settled: func(l *lspdb.LSP, state *policy.PathState) { r.reports.Settled(l, state) }})
+	r.Settle(hooks{Confirm: r.commands.Confirm, Settled: func(l *lspdb.LSP, state *policy.PathState) { r.reports.Settled(l, state) }})
 	r.peer.Expect(want...)
 }
 
-func (r *rig) expectError(got, want error) {
+func (r *commandRig) expectError(got, want error) {
 	r.t.Helper()
 	if !errors.Is(got, want) {
 		r.t.Fatalf("got %v, want %v", got, want)
@@ -57,7 +56,7 @@ func (r *rig) expectError(got, want error) {
 
 func update(id, label uint32) *pcep.Entry {
 	return &pcep.Entry{
-		SRP: &pcep.SRP{ID: 7, TLVs: []pcep.TLV{pcep.SetupSRMPLS}}, LSP: &pcep.LSP{ID: id, Flags: pcep.LSPDelegate}, Paths: parttest.Route(label),
+		SRP: &pcep.SRP{ID: 7, TLVs: []pcep.TLV{pcep.SetupSRMPLS}}, LSP: &pcep.LSP{ID: id, Flags: pcep.LSPDelegate}, Paths: route(label),
 	}
 }
 
@@ -69,29 +68,29 @@ func create(name string, color, label uint32) *pcep.Entry {
 }
 
 func TestUpdatesComeFromTheDelegateOneATurn(t *testing.T) {
-	r := newRig(t, command.Limits{})
+	r := newCommandRig(t, command.Limits{})
 	r.expectError(r.commands.Update(r.other, update(1, 300)), pcep.ErrNotDelegated)
 	r.expectError(r.commands.Update(r.peer, update(2, 300)), pcep.ErrUnknownPLSPID)
 	r.Check(r.commands.Update(r.peer, update(1, 300)))
 	r.expectError(r.commands.Update(r.peer, update(1, 400)), session.ErrLater)
 	r.expect("gold D srp7 v1")
-	if label := parttest.Label(r.DB.ByID(1)); label != 300 {
+	if label := firstLabel(r.DB.ByID(1)); label != 300 {
 		t.Errorf("the LSP goes by %d", label)
 	}
 }
 
 func TestWhatTheDataplaneRefusesIsTakenBack(t *testing.T) {
-	r := newRig(t, command.Limits{})
-	r.Check(r.commands.Update(r.peer, update(1, parttest.BadLabel)))
-	r.Check(r.commands.Initiate(r.peer, create("silver", 2, parttest.BadLabel)))
+	r := newCommandRig(t, command.Limits{})
+	r.Check(r.commands.Update(r.peer, update(1, badLabel)))
+	r.Check(r.commands.Initiate(r.peer, create("silver", 2, badLabel)))
 	r.expect("gold D srp7 error5 v1", "PCErr 24/3")
-	if label := parttest.Label(r.DB.ByID(1)); label != 200 || r.DB.Len() != 1 || r.DB.Lingering() != 0 {
-		t.Errorf("gold goes by %d, among %d LSPs and %d that linger", label, r.DB.Len(), r.DB.Lingering())
+	if label := firstLabel(r.DB.ByID(1)); label != 200 || r.DB.Len() != 1 || r.Lingering() != 0 {
+		t.Errorf("gold goes by %d, among %d LSPs and %d that linger", label, r.DB.Len(), r.Lingering())
 	}
 }
 
 func TestWhatKeepsAnLSPFromBeingCreated(t *testing.T) {
-	r := newRig(t, command.Limits{Initiated: 2, PerMinute: 1})
+	r := newCommandRig(t, command.Limits{Initiated: 2, PerMinute: 1})
 	r.expectError(r.commands.Initiate(r.other, create("gold", 2, 200)), pcep.ErrNameInUse)
 	r.expectError(r.commands.Initiate(r.peer, create("silver", 2, 200)), pcep.ErrInitiateRate)
 	r.storeErr = errors.New("the disk is full")
