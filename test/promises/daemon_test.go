@@ -113,7 +113,10 @@ func (d *daemon) synchronized() bool {
 
 // request returns an answer's status and body. That of a stream is left unread.
 func (d *daemon) request(method, address string) (int, string) {
-	answer := must(d.client.Do(must(http.NewRequest(method, address, nil))))
+	answer, err := d.client.Do(must(http.NewRequest(method, address, nil)))
+	if err != nil {
+		d.t.Fatal(err)
+	}
 	defer answer.Body.Close()
 	if strings.Contains(answer.Header.Get("Content-Type"), "ndjson") {
 		return answer.StatusCode, ""
@@ -173,7 +176,10 @@ func (f facts) routes(d *daemon, release *tree) {
 
 // events causes some events, for the fields that their type leaves open.
 func (f facts) events(d *daemon) {
-	stream := must(d.client.Get("http://pccd/v1/events"))
+	stream, err := d.client.Get("http://pccd/v1/events")
+	if err != nil {
+		d.t.Fatal(err)
+	}
 	defer stream.Body.Close()
 	for _, route := range []string{"drain?color=1&endpoint=192.0.2.2&id=1", "undrain?color=1&endpoint=192.0.2.2&id=1", "reload"} {
 		d.request(http.MethodPost, "http://pccd/v1/"+route)
@@ -208,7 +214,7 @@ func (f facts) jsonOutputs(d *daemon, commands, released []probe.Command) {
 		if !hasJSON(command) || !slices.ContainsFunc(commands, func(c probe.Command) bool { return c.Path == command.Path && hasJSON(c) }) {
 			continue
 		}
-		args := append(strings.Fields(command.Path)[1:], "--json")
+		args := strings.Fields(command.Path + " --json")[1:]
 		for _, flag := range command.Flags {
 			value := map[string]string{"socket": d.socket, "config": d.config}[flag.Name]
 			if flag.Required {
