@@ -140,6 +140,9 @@ func (d *Datapath) Prepare(config dataplane.Config) (txn.Change, error) {
 	return txn.Change{Commit: commit, Abort: growth.Abort}, nil
 }
 
+// Generation changes when a commit replaces the programs and their tables.
+func (d *Datapath) Generation() uint32 { return d.maps.generation }
+
 // Reconfigure is [Datapath.Prepare] and its commit.
 func (d *Datapath) Reconfigure(config dataplane.Config) error { return txn.Apply(d.Prepare(config)) }
 

@@ -4,139 +4,111 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/attach"
+	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/install"
+	"github.com/pccd/pccd/dataplane/internal/oversize"
 	"github.com/pccd/pccd/policy"
 )
 
 // Apply implements [dataplane.Dataplane].
-func (k *Dataplane) Apply(changes policy.Changes) (failures []dataplane.Failure) {
-	k.drain()
-	k.resolveDirty()
-	for _, destination := range changes.Unsteer {
-		k.unsteer(destination)
-	}
-	for _, route := range changes.Steer {
-		k.steer(route)
-	}
-	if len(changes.Unsteer) > 0 {
-		k.placeWaiting()
-	}
+func (d *Dataplane) Apply(changes policy.Changes) []dataplane.Failure {
+	defer d.wakeIfBusy()
+	return d.parts.apply(changes)
+}
 
-	for batch := range slices.Chunk(changes.Set, policiesPerBatch) {
-		failures = append(failures, k.set(batch)...)
+func (r *reconciler) apply(changes policy.Changes) (failures []dataplane.Failure) {
+	r.follow()
+	r.resolve()
+	// A policy's routes decide which groups it needs, so they are counted first.
+	r.steering.Update(changes.Steer, changes.Unsteer)
+	for batch := range slices.Chunk(changes.Set, install.BatchSize) {
+		failures = append(failures, r.set(batch)...)
 	}
 	for _, key := range changes.Remove {
-		k.abandon(key)
-		if c := k.policies[key]; c != nil {
-			k.uninstall(c)
-			k.forgetPolicyIfUnused(c)
-		}
+		r.steering.Invalidate(r.fib.Abandon(key)...)
+		r.policies.Remove(key)
 	}
+	r.steering.InvalidatePolicies(changes.Remove)
 
 	// A policy that failed goes back to what it was, and one that gained a new
-	// kind of route gets its group. Other repairs are left to Poll.
-	var due []*carried
-	add := func(key policy.Key) {
-		if c := k.policies[key]; k.dirty.policies.has(c) {
-			delete(k.dirty.policies, c)
-			due = append(due, c)
-		}
-	}
-	for _, failure := range failures {
-		add(failure.Policy)
-	}
-	for _, route := range changes.Steer {
-		add(route.Policy)
-	}
-	k.reinstall(due)
-
-	k.flush()
+	// kind of route gets its group. Other stale ones are left to Poll.
+	r.reinstall(r.policies.TakeStaleOf(failures, changes.Steer))
+	r.flush()
 	for _, key := range changes.Remove {
-		k.programs.RemovePolicy(key)
+		r.programs.RemovePolicy(key)
 	}
-	k.wakeIfBusy()
 	return failures
 }
 
-func (k *Dataplane) set(batch []policy.Forwarding) []dataplane.Failure {
-	jobs := make([]*job, len(batch))
-	for i, f := range batch {
-		jobs[i] = &job{carried: k.policy(f.Policy), next: f, asked: true}
-	}
-	failures := k.install(jobs)
+func (r *reconciler) set(batch []policy.Forwarding) []dataplane.Failure {
+	failures := r.switchOver(r.policies.Stage(batch))
 	if len(failures) == 0 {
 		return nil
 	}
 	// The network may have changed under the writes, so each gets one more try.
-	k.drain()
-	k.resolveDirty()
-	jobs = slices.DeleteFunc(jobs, func(j *job) bool { return j.failure == nil })
-	for _, j := range jobs {
-		*j = job{carried: j.carried, next: j.next, asked: true}
-	}
-	failures = k.install(jobs)
-	for _, j := range jobs {
-		if j.failure != nil && j.installed {
-			k.dirty.policies.add(j.carried)
-		}
-		k.forgetPolicyIfUnused(j.carried)
-	}
-	k.counters[countRefusals] += uint64(len(failures))
+	r.follow()
+	r.resolve()
+	failed := slices.DeleteFunc(slices.Clone(batch), func(f policy.Forwarding) bool {
+		return !slices.ContainsFunc(failures, func(failure dataplane.Failure) bool { return failure.Policy == f.Policy })
+	})
+	failures = r.switchOver(r.policies.Stage(failed))
+	r.refusals += uint64(len(failures))
 	return failures
 }
 
 // reinstall fits installed policies to the network as it is now.
-func (k *Dataplane) reinstall(policies []*carried) {
-	for batch := range slices.Chunk(policies, policiesPerBatch) {
-		jobs := make([]*job, len(batch))
-		for i, c := range batch {
-			jobs[i] = &job{carried: c, next: c.Forwarding}
-		}
-		if failures := k.install(jobs); len(failures) > 0 {
-			k.counters[countRefusals] += uint64(len(failures))
-			k.events.Failures = append(k.events.Failures, failures...)
-			k.scheduleRetry()
-		}
+func (r *reconciler) reinstall(keys []policy.Key) {
+	for batch := range slices.Chunk(keys, install.BatchSize) {
+		failures := r.switchOver(r.policies.Restage(batch))
+		r.refusals += uint64(len(failures))
+		r.auditor.Schedule(audit.Request{Retry: len(failures) > 0})
 	}
 }
 
-// reinstallDirty takes up to limit of the dirty policies.
-func (k *Dataplane) reinstallDirty(limit int) {
-	var due []*carried
-	for c := range k.dirty.policies {
-		if len(due) == limit {
-			break
-		}
-		due = append(due, c)
+// switchOver is make-before-break: traffic moves to new lists only once their
+// neighbors, programs, bypass routes and fwmark tables are in place.
+func (r *reconciler) switchOver(batch *install.Batch) []dataplane.Failure {
+	if batch.IsLive() {
+		r.flushPrograms()
+		r.auditor.Schedule(r.fib.WriteSupport(r.steering.TakeSupport()))
 	}
-	k.reinstall(due)
-}
-
-// settle does all the work that is due.
-func (k *Dataplane) settle() {
-	k.drain()
-	k.resolveDirty()
-	k.reinstallDirty(len(k.dirty.policies))
-	k.flush()
-	k.wakeIfBusy()
-}
-
-func (k *Dataplane) flushPrograms() {
-	k.solicit()
-	if k.dirty.attachments {
-		k.attach()
-	}
-	if k.dirty.mend {
-		k.installMend()
-	}
+	outcome := r.policies.Commit(batch)
+	r.steering.InvalidatePolicies(outcome.Moved)
+	return outcome.Failures
 }
 
 // flush brings programs and routes up to the installed policies, then deletes
 // the nexthops that nothing needs any more.
-func (k *Dataplane) flush() {
-	k.flushPrograms()
-	k.flushRoutes()
-	if err := k.nexthops.collect(); err != nil {
-		k.log.WithError(err).Warn("could not delete a nexthop")
-		k.scheduleRetry()
+func (r *reconciler) flush() {
+	r.flushPrograms()
+	r.auditor.Schedule(r.fib.Write(r.steering.TakeStale()))
+	if err := r.nexthops.Collect(); err != nil {
+		r.log.WithError(err).Warn("could not delete a nexthop")
+		r.auditor.Schedule(audit.Request{Retry: true})
+	}
+}
+
+func (r *reconciler) flushPrograms() {
+	r.propagate()
+	r.sids.Solicit()
+	if r.attacher.IsStale() {
+		r.attach()
+	}
+	if r.oversize.IsStale() {
+		routes, retry := r.oversize.Update(oversize.Needs{MTUs: r.policies.OversizeMTUs(), Links: r.sids.Links(), VRFs: r.steering.VRFs()})
+		r.steering.SetOversize(routes)
+		r.auditor.Schedule(retry)
+	}
+}
+
+func (r *reconciler) attach() {
+	outcome := r.attacher.Attach(attach.Needs{Underlay: r.sids.Links(), Multipath: r.sids.MultipathLinks(), Tables: r.steering.Tables()})
+	r.sysctls.SetIngress(outcome.Ingress)
+	if outcome.Repaired {
+		r.auditor.CountRepair("another program detached pccd's BPF programs")
+	}
+	if outcome.Failed {
+		r.auditor.RetryAttach()
 	}
 }

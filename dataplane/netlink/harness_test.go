@@ -16,13 +16,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
 )
 
 // Links a and b lead to the SIDs under fc00:a::/32 and fc00:b::/32, and to the
-// labels 100 and 200. Their far ends are silent, so neighbours are permanent.
+// labels 100 and 200. Their far ends are silent, so neighbors are permanent.
 const topology = `
 link set lo up
 address add fc00::1/128 dev lo
@@ -54,7 +56,7 @@ type headend struct {
 	settings dataplane.Config
 	logged   *logtest.Hook
 	reader   *rtnl.Conn
-	has      features
+	has      features.Kernel
 	// reachable gathers what Poll has told.
 	reachable map[policy.Segment]error
 	failures  []dataplane.Failure
@@ -85,16 +87,16 @@ func newNamespace(t testing.TB, encap dataplane.Encap) *headend {
 		h.check(Cleanup(h.logger()))
 		h.reader.Close()
 	})
-	h.has, err = probe(h.reader)
+	h.has, err = features.Probe(h.reader)
 	h.check(err)
-	if encap == dataplane.EncapKernel && (!h.has.seg6 || !h.has.mpls) {
+	if encap == dataplane.EncapKernel && (!h.has.Seg6 || !h.has.MPLS) {
 		if os.Getenv("PCCD_GUEST") != "" {
 			t.Fatalf("the guest's kernel lacks seg6 or MPLS: %+v", h.has)
 		}
 		t.Skip("this kernel lacks seg6 or MPLS; `make test` runs this in a guest")
 	}
 	// Link-local addresses would appear at a time of their own.
-	h.check(os.WriteFile("/proc/sys/net/ipv6/conf/default/addr_gen_mode", []byte("1"), 0))
+	h.sysctl("net/ipv6/conf/default/addr_gen_mode", "1")
 	h.ip(topology)
 	return h
 }
@@ -131,6 +133,13 @@ func (h *headend) check(err error) {
 		h.t.Fatal(err)
 	}
 }
+
+func (h *headend) sysctl(path, value string) {
+	h.t.Helper()
+	h.check(sysctl.Current{}.Write(path, value))
+}
+
+func (h *headend) counter(name string) uint64 { return h.Status().Counters[name] }
 
 // runIP runs commands of iproute2, one a line.
 func runIP(commands string, options ...string) ([]byte, error) {
@@ -200,20 +209,22 @@ func (h *headend) await(what string, holds func() bool) {
 func (h *headend) quiesce() {
 	h.t.Helper()
 	for range 50 {
-		if h.poll(); h.isBusy() {
+		h.poll()
+		if h.parts.isBusy() {
 			continue
 		}
-		if h.repair.auditDue.IsZero() {
+		if !h.parts.auditor.IsScheduled() {
 			return
 		}
-		h.repair.auditDue, h.repair.notBefore = time.Now(), time.Time{}
+		h.parts.attacher.Invalidate()
+		h.parts.audit()
 	}
 	h.t.Fatalf("the dataplane does not come to rest; problems: %q", h.Status().Problems)
 }
 
 func (h *headend) owned() network.Owned {
 	h.t.Helper()
-	_, owned, err := network.Load(h.reader, protocol)
+	_, owned, err := network.Load(h.reader)
 	h.check(err)
 	return owned
 }
@@ -304,7 +315,7 @@ const (
 	prefix6 = "2001:db8:e::/64"
 )
 
-// steerBoth sets colour 1 and steers both families into it.
+// steerBoth sets color 1 and steers both families into it.
 func steerBoth(members ...policy.Member) policy.Changes {
 	return policy.Changes{
 		Set:   []policy.Forwarding{{Policy: color(1), Members: members}},

@@ -4,7 +4,10 @@ import (
 	"fmt"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/attach"
+	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -26,56 +29,66 @@ func Inspect(config dataplane.Config) []Finding {
 	if config.Encap == dataplane.EncapNone {
 		return []Finding{{Subject: "dataplane", Detail: "encap is none, which needs nothing of the kernel"}}
 	}
-	conn, err := rtnl.Dial()
-	var f features
-	if err == nil {
-		defer conn.Close()
-		f, err = probe(conn)
-	}
+	kernel, err := probe()
 	if err != nil {
 		return []Finding{{Subject: "kernel features", Detail: "could not check: " + err.Error(), Remedy: "run as root, on Linux 6.1 or later", Fatal: true}}
 	}
-	findings := inspectPlanes(f, &config)
-	findings = append(findings, Finding{Subject: "nexthop weights", Detail: fmt.Sprintf("1 to %d", f.maxWeight)})
-	if lacksInterfaces(f, &config) {
-		findings = append(findings, Finding{Subject: "interfaces", Detail: noInterfaces, Remedy: listInterfaces})
+	encap := kernel.With(config)
+	findings := inspectPlanes(encap)
+	findings = append(findings, Finding{Subject: "nexthop weights", Detail: fmt.Sprintf("1 to %d", kernel.MaxWeight)})
+	if attach.LacksInterfaces(encap) {
+		findings = append(findings, Finding{Subject: "interfaces", Detail: attach.NoInterfaces, Remedy: attach.ListInterfaces})
 	}
-	for _, s := range neededSysctls(f, &config) {
+	for _, s := range sysctl.Needed(encap) {
 		findings = append(findings, inspectSysctl(s, config.ManageSysctls))
 	}
 	return findings
 }
 
-func inspectPlanes(f features, config *dataplane.Config) []Finding {
-	srv6, mpls := Finding{Subject: "SRv6"}, Finding{Subject: "MPLS"}
-	srv6Mode, srv6Err := f.carrier(config, policy.SRv6)
-	mplsMode, mplsErr := f.carrier(config, policy.MPLS)
-	srv6.Detail, mpls.Detail = "carried in "+string(srv6Mode)+" mode", "carried in "+string(mplsMode)+" mode"
-	if srv6Err != nil {
-		srv6.Detail, srv6.Remedy, srv6.Fatal = "SRv6 lists will be down", srv6Err.Error(), mplsErr != nil
+func probe() (features.Kernel, error) {
+	conn, err := rtnl.Dial()
+	if err != nil {
+		return features.Kernel{}, err
 	}
-	if mplsErr != nil {
-		mpls.Detail, mpls.Remedy, mpls.Fatal = "MPLS lists will be down", mplsErr.Error(), srv6Err != nil
-	}
+	defer conn.Close()
+	return features.Probe(conn)
+}
+
+func inspectPlanes(encap features.Encap) []Finding {
+	srv6 := inspectPlane(encap, policy.SRv6, "SRv6")
+	mpls := inspectPlane(encap, policy.MPLS, "MPLS")
+	neither := srv6.Remedy != "" && mpls.Remedy != ""
+	srv6.Fatal = neither
+	mpls.Fatal = neither
 	tunnels := Finding{Subject: "BPF tunnels", Detail: "present"}
-	if !f.bpfTunnels {
-		tunnels.Detail, tunnels.Remedy = "absent: no SRv6 binding SIDs, and no answer to packets too big for SRv6", "use a kernel with CONFIG_LWTUNNEL_BPF"
+	if !encap.BPFTunnels {
+		tunnels.Detail = "absent: no SRv6 binding SIDs, and no answer to packets too big for SRv6"
+		tunnels.Remedy = "use a kernel with CONFIG_LWTUNNEL_BPF"
 	}
 	return []Finding{srv6, mpls, tunnels}
 }
 
-func inspectSysctl(s sysctl, managed bool) Finding {
-	finding := Finding{Subject: s.name()}
-	switch now, err := s.read(); {
-	case err != nil:
-		finding.Detail, finding.Remedy = "could not check: "+err.Error(), "mount /proc and enable IPv6"
-	case now == s.value:
-		finding.Detail = "is " + now
-	case managed:
-		finding.Detail = fmt.Sprintf("is %s; pccd will set it to %s %s", now, s.value, s.reason)
-	default:
-		finding.Detail = fmt.Sprintf("is %s and must be %s %s", now, s.value, s.reason)
-		finding.Remedy, finding.Fatal = fmt.Sprintf("sysctl -w %s=%s", s.name(), s.value), true
+func inspectPlane(encap features.Encap, plane policy.Plane, name string) Finding {
+	mode, err := encap.Mode(plane)
+	if err != nil {
+		return Finding{Subject: name, Detail: name + " lists will be down", Remedy: err.Error()}
 	}
-	return finding
+	return Finding{Subject: name, Detail: "carried in " + string(mode) + " mode"}
+}
+
+func inspectSysctl(s sysctl.Setting, managed bool) Finding {
+	name := s.Name()
+	now, err := sysctl.Current{}.Read(s.Path)
+	switch {
+	case err != nil:
+		return Finding{Subject: name, Detail: "could not check: " + err.Error(), Remedy: "mount /proc and enable IPv6"}
+	case now == s.Value:
+		return Finding{Subject: name, Detail: "is " + now}
+	case managed:
+		return Finding{Subject: name, Detail: fmt.Sprintf("is %s; pccd will set it to %s %s", now, s.Value, s.Reason)}
+	}
+	return Finding{
+		Subject: name, Detail: fmt.Sprintf("is %s and must be %s %s", now, s.Value, s.Reason),
+		Remedy: fmt.Sprintf("sysctl -w %s=%s", name, s.Value), Fatal: true,
+	}
 }

@@ -2,6 +2,7 @@ package netlink
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"regexp"
 	"slices"
@@ -9,6 +10,10 @@ import (
 	"testing"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/features"
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -61,7 +66,7 @@ func TestLabelStacks(t *testing.T) {
 
 func TestLabelFollowsTheKernelsTableWithECMP(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapKernel)
-	h.ensure(sysctl{path: "net/mpls/platform_labels", value: "1000"})
+	h.sysctl("net/mpls/platform_labels", "1000")
 	if h.Track(segment("300")) == nil {
 		t.Fatal("a label with no route resolved")
 	}
@@ -92,7 +97,7 @@ func TestRemovalLeavesNothing(t *testing.T) {
 		if left := h.snapshot(); left != "" {
 			t.Errorf("left in the kernel:\n%s", left)
 		}
-		if n := len(h.policies) + len(h.firsts) + len(h.neighbours) + len(h.nexthops.byTarget) + len(h.routes.mirror); n != 0 {
+		if n := h.parts.policies.Len() + h.parts.sids.Len() + h.parts.nexthops.Len() + len(maps.Collect(h.parts.fib.Entries())); n != 0 {
 			t.Errorf("%d records are left", n)
 		}
 	})
@@ -102,8 +107,7 @@ func TestUpdateKeepsTheRoutes(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
 		h.apply(steerBoth(viaA, viaB))
-		place := h.steering.all[to(prefix6)].place
-		before := h.routes.installed[place].Nexthop
+		before := h.parts.fib.Route(rtnl.RouteKey{Table: rtnl.MainTable, Prefix: to(prefix6).Prefix}).Nexthop
 		h.apply(policy.Changes{Set: steerBoth(member(3, 1, "fc00:b::2", "fc00:c::1", "fc00:e::1")).Set})
 		h.shows("route get 2001:db8:e::7 fibmatch", fmt.Sprint("nhid ", before), "dev b")
 	})
@@ -125,7 +129,7 @@ func TestFailedPolicyKeepsItsForwarding(t *testing.T) {
 		h := newHeadend(t, encap)
 		h.apply(steerBoth(viaA))
 		before := h.snapshot()
-		long := member(9, 1, slices.Repeat([]string{"fc00:b::1"}, maxKernelSIDs+1)...)
+		long := member(9, 1, slices.Repeat([]string{"fc00:b::1"}, features.MaxKernelSIDs+1)...)
 		if h.CheckList(long.Segments) == nil {
 			t.Error("CheckList accepted a list that is too long")
 		}
@@ -142,12 +146,14 @@ func TestFailedPolicyKeepsItsForwarding(t *testing.T) {
 func TestFailureOfAnEarlierStateIsNotTold(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.apply(steerBoth(viaA))
-	h.firsts[viaA.Segments[0]].mtu = minInnerMTU
-	if h.reinstall([]*carried{h.policies[color(1)]}); len(h.events.Failures) != 1 {
-		t.Fatalf("failures = %v, want one for the MTU", h.events.Failures)
+	h.ip("route replace fc00:a::/32 via fd00:1::2 mtu 600")
+	h.parts.settle()
+	if !h.parts.policies.HasFailures() {
+		t.Fatal("the list did not fail for its MTU")
 	}
 	h.apply(steerBoth(viaB))
-	if h.quiesce(); len(h.failures) > 0 {
+	h.quiesce()
+	if len(h.failures) > 0 {
 		t.Errorf("Poll told of %v", h.failures)
 	}
 }
@@ -183,7 +189,7 @@ func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 	})
 }
 
-// FRR withdraws its route for a prefix when it sees a shelter or a guard there.
+// FRR withdraws its route for a prefix when it sees a bypass route or a backup blackhole route there.
 func TestADaemonsRouteToAFirstSIDIsNotOutranked(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.ip("route add fc00:a::1/128 via fd00:1::2 proto isis metric 20")
@@ -199,17 +205,17 @@ func TestADaemonsRouteToAFirstSIDIsNotOutranked(t *testing.T) {
 	h.check(h.Track(viaB.Segments[0]))
 	h.quiesce()
 	if routes := h.ip("route show table all proto 165"); strings.Contains(routes, "blackhole") {
-		t.Errorf("a guard covers a first SID:\n%s", routes)
+		t.Errorf("a backup blackhole route covers a first SID:\n%s", routes)
 	}
 }
 
-func TestShelterComesBeforeTheSwitch(t *testing.T) {
+func TestBypassRouteComesBeforeTheSwitch(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	changes := steerBoth(viaA)
 	changes.Steer = []policy.Route{{Destination: to("fc00:b::/48"), Policy: color(1)}}
 	h.apply(changes)
 	h.check(h.Track(viaB.Segments[0]))
-	if failures := h.set(steerBoth(viaB).Set); failures != nil {
+	if failures := h.parts.set(steerBoth(viaB).Set); failures != nil {
 		t.Fatal(failures)
 	}
 	h.shows("route get fc00:b::1", ":: via fd00:2::2")
@@ -220,7 +226,7 @@ func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
 		h := newHeadend(t, encap)
 		h.ip("route add default via 10.0.2.2")
 		h.apply(steerBoth(inClass(5, viaA)))
-		plain := fmt.Sprintf("route get 198.51.100.7 mark %d", plainTables|mainTable)
+		plain := fmt.Sprintf("route get 198.51.100.7 mark %d", fwmark.Plain(rtnl.MainTable))
 		h.shows(plain, "198.51.100.7 via 10.0.2.2")
 		h.ip("route add 198.51.0.0/16 via 10.0.1.2")
 		h.quiesce()
@@ -234,7 +240,7 @@ func TestOwnTrafficStaysInClassZero(t *testing.T) {
 	if out := h.ip("route show " + prefix4); !strings.Contains(out, "fc00:a::1") || strings.Contains(out, "fc00:b::1") {
 		t.Errorf("the route holds more than class 0: %s", out)
 	}
-	h.shows(fmt.Sprintf("route get 198.51.100.7 mark %d", classTables|mainTable), "fc00:b::1")
+	h.shows(fmt.Sprintf("route get 198.51.100.7 mark %d", fwmark.Classes(rtnl.MainTable)), "fc00:b::1")
 }
 
 func TestVRFThatAppearsLater(t *testing.T) {
@@ -250,7 +256,7 @@ func TestVRFThatAppearsLater(t *testing.T) {
 	h.quiesce()
 	h.check(h.RouteError(destination))
 	h.shows("route show table 10", prefix4)
-	h.shows(fmt.Sprintf("route get 2001:db8:e::7 from 2001:db8:5::2 iif red mark %d", oversizeTable(1420)), "dev red", "mtu 1420")
+	h.shows(fmt.Sprintf("route get 2001:db8:e::7 from 2001:db8:5::2 iif red mark %d", fwmark.Oversize(1420)), "dev red", "mtu 1420")
 
 	h.apply(policy.Changes{Unsteer: []policy.Destination{destination}, Remove: []policy.Key{color(1)}})
 	if left := h.snapshot(); left != "" {
@@ -271,19 +277,19 @@ func TestInterfaceThatAppearsLater(t *testing.T) {
 
 func TestSysctlsAreSetOrReported(t *testing.T) {
 	h := newNamespace(t, dataplane.EncapAuto)
-	forwarding := sysctl{path: ipv6Forwarding}
+	const forwarding = "net/ipv6/conf/all/forwarding"
 	h.settings.ManageSysctls = false
 	h.open()
 	findings := Inspect(h.settings)
 	if !slices.ContainsFunc(findings, func(f Finding) bool { return f.Remedy == "sysctl -w net.ipv6.conf.all.forwarding=1" }) {
 		t.Errorf("Inspect = %+v", findings)
 	}
-	if now, _ := forwarding.read(); now != "0" || !strings.Contains(fmt.Sprint(h.Status().Problems), "net.ipv6.conf.all.forwarding is 0") {
+	if now, _ := (sysctl.Current{}).Read(forwarding); now != "0" || !strings.Contains(fmt.Sprint(h.Status().Problems), "net.ipv6.conf.all.forwarding is 0") {
 		t.Errorf("forwarding is %s, and the problems are %q", now, h.Status().Problems)
 	}
 	h.settings.ManageSysctls = true
 	h.check(h.Reconfigure(h.settings))
-	if now, _ := forwarding.read(); now != "1" || len(h.Status().Problems) > 0 {
+	if now, _ := (sysctl.Current{}).Read(forwarding); now != "1" || len(h.Status().Problems) > 0 {
 		t.Errorf("forwarding is %s, and the problems are %q", now, h.Status().Problems)
 	}
 }

@@ -18,13 +18,13 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// model stands in for the RIB: it keeps wishes, and applies those that the
+// model stands in for the RIB: it keeps the wanted policies, and applies those that the
 // reachable first SIDs allow.
 type model struct {
 	*headend
 	random *rand.Rand
 	sids   []string
-	wished map[policy.Key]policy.Forwarding
+	wanted map[policy.Key]policy.Forwarding
 	steers map[policy.Destination]policy.Key
 
 	applied map[policy.Key]policy.Forwarding
@@ -43,7 +43,7 @@ func (m *model) forget() {
 func (m *model) changePolicy() string {
 	key := color(1 + m.random.Uint32N(3))
 	if m.random.IntN(6) == 0 {
-		delete(m.wished, key)
+		delete(m.wanted, key)
 		return "remove " + key.String()
 	}
 	f := policy.Forwarding{Policy: key, Drop: m.random.IntN(2) == 0}
@@ -58,7 +58,7 @@ func (m *model) changePolicy() string {
 	if m.random.IntN(3) == 0 {
 		f.BindingSIDs = []policy.Segment{segment(fmt.Sprint("fc00::b", key.Color))}
 	}
-	m.wished[key] = f
+	m.wanted[key] = f
 	return fmt.Sprint("set ", f)
 }
 
@@ -74,7 +74,7 @@ func (m *model) changeSteering() string {
 }
 
 func (m *model) changeNetwork() string {
-	const neighbours = `
+	const neighbors = `
 		neighbour replace fd00:1::2 lladdr 02:00:00:00:00:0a dev a
 		neighbour replace fd00:2::2 lladdr 02:00:00:00:00:0b dev b
 		neighbour replace 10.0.1.2 lladdr 02:00:00:00:00:0a dev a
@@ -85,9 +85,9 @@ func (m *model) changeNetwork() string {
 	prefix4 := pick(m.random, prefix4, "default", "198.51.100.8/32")
 	commands := pick(m.random,
 		"link set dev "+link+"-far down",
-		"link set dev a-far up\nlink set dev b-far up"+neighbours,
-		"link set dev a-far up\nlink set dev b-far up"+neighbours,
-		"link set dev "+link+" down\nlink set dev "+link+" up\naddress add fd00:1::1/64 dev a nodad\naddress add fd00:2::1/64 dev b nodad"+neighbours,
+		"link set dev a-far up\nlink set dev b-far up"+neighbors,
+		"link set dev a-far up\nlink set dev b-far up"+neighbors,
+		"link set dev "+link+" down\nlink set dev "+link+" up\naddress add fd00:1::1/64 dev a nodad\naddress add fd00:2::1/64 dev b nodad"+neighbors,
 		"link set dev "+link+" mtu "+pick(m.random, "1500", "1600", "9000"),
 		"route replace "+prefix+" via "+gateway,
 		"route append "+prefix+" via "+gateway,
@@ -108,16 +108,19 @@ func (m *model) changeNetwork() string {
 	return strings.SplitN(commands, "\n", 2)[0]
 }
 
-// evaluate applies the difference between the wishes and what was applied.
+// evaluate applies the difference between what is wanted and what was applied.
 func (m *model) evaluate() (changed bool) {
 	var changes policy.Changes
 	next := map[policy.Key]policy.Forwarding{}
-	for key, f := range m.wished {
+	for key, f := range m.wanted {
 		f.Members = slices.DeleteFunc(slices.Clone(f.Members), func(l policy.Member) bool { return m.reachable[l.Segments[0]] != nil })
-		if f.Drop = f.Drop && len(f.Members) == 0; f.Drop || len(f.Members) > 0 {
-			if next[key] = f; !reflect.DeepEqual(f, m.applied[key]) {
-				changes.Set = append(changes.Set, f)
-			}
+		f.Drop = f.Drop && len(f.Members) == 0
+		if !f.Drop && len(f.Members) == 0 {
+			continue
+		}
+		next[key] = f
+		if !reflect.DeepEqual(f, m.applied[key]) {
+			changes.Set = append(changes.Set, f)
 		}
 	}
 	for key := range m.applied {
@@ -146,7 +149,8 @@ func (m *model) evaluate() (changed bool) {
 
 func (m *model) converge() {
 	for range 10 {
-		if m.quiesce(); !m.evaluate() && !m.isBusy() {
+		m.quiesce()
+		if changed := m.evaluate(); !changed && !m.parts.isBusy() {
 			return
 		}
 	}
@@ -156,8 +160,8 @@ func (m *model) converge() {
 // state is the kernel's objects and what the BPF programs were told of routes.
 func (m *model) state() string {
 	var entries []string
-	for place, e := range m.routes.mirror {
-		entries = append(entries, fmt.Sprintln("entry", place.Table, place.Prefix, e.kind, e.policy.Color, e.mark, e.mirrored))
+	for key, e := range m.parts.fib.Entries() {
+		entries = append(entries, fmt.Sprintln("entry", key.Table, key.Prefix, e.Kind, e.Policy.Color, e.Mark, e.Mirrored))
 	}
 	slices.Sort(entries)
 	return m.snapshot() + "\n" + strings.Join(entries, "")
@@ -180,7 +184,7 @@ func runHistory(t *testing.T, encap dataplane.Encap, seed uint64) {
 	m := &model{
 		headend: newNamespace(t, encap), random: rand.New(rand.NewPCG(seed, 165)),
 		sids:   []string{"fc00:a::1", "fc00:a::2", "fc00:b::1"},
-		wished: map[policy.Key]policy.Forwarding{}, steers: map[policy.Destination]policy.Key{},
+		wanted: map[policy.Key]policy.Forwarding{}, steers: map[policy.Destination]policy.Key{},
 	}
 	if encap == dataplane.EncapKernel {
 		m.sids = append(m.sids, "100", "200")

@@ -1,53 +1,62 @@
 package netlink
 
 import (
+	"net/netip"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/pccd/pccd/dataplane/internal/problem"
 	"github.com/pccd/pccd/dataplane/internal/toobig"
-	"github.com/pccd/pccd/policy"
 )
 
-// startRelay listens for errors about packets that are too big further along a
-// list, or that reached seg6 past no tc program.
-func (k *Dataplane) startRelay() {
-	const problem = "relay"
-	if _, err := k.features.carrier(&k.config, policy.SRv6); err != nil || k.relay != nil {
+// relay passes on to senders the errors about packets that are too big further
+// along a list, or that reached seg6 past no tc program.
+type relay struct {
+	wake     func()
+	problems *problem.List
+	log      logrus.FieldLogger
+
+	sockets *toobig.Relay // nil until start
+	relayed uint64
+}
+
+func newRelay(wake func(), problems *problem.List, log logrus.FieldLogger) *relay {
+	return &relay{wake: wake, problems: problems, log: log}
+}
+
+func (r *relay) start() {
+	if r.sockets != nil {
 		return
 	}
-	var err error
-	wake := k.watcher.wake
-	if k.relay, err = toobig.Listen(func() { signal(wake) }); err != nil {
-		k.report(problem, "senders will not hear of a smaller MTU further along an SRv6 list: "+err.Error())
-	} else {
-		delete(k.problems, problem)
+	key := problem.Key{Code: problem.Relay}
+	sockets, err := toobig.Listen(r.wake)
+	if err != nil {
+		r.problems.Raise(key, "senders will not hear of a smaller MTU further along an SRv6 list: "+err.Error())
+		return
+	}
+	r.problems.Clear(key)
+	r.sockets = sockets
+}
+
+// forward passes on only errors about packets that pccd would encapsulate.
+func (r *relay) forward(source netip.Addr, isSteered func(netip.Addr) bool) {
+	if r.sockets == nil {
+		return
+	}
+	for report, ok := r.sockets.Next(); ok; report, ok = r.sockets.Next() {
+		if report.Outer != source || !isSteered(report.Destination) {
+			continue
+		}
+		if err := r.sockets.Send(report); err != nil {
+			r.log.WithError(err).Debug("could not relay an ICMP error")
+			continue
+		}
+		r.relayed++
 	}
 }
 
-// relayTooBig passes on only errors about packets that pccd would encapsulate.
-func (k *Dataplane) relayTooBig() {
-	if k.relay == nil {
-		return
+func (r *relay) close() {
+	if r.sockets != nil {
+		r.sockets.Close()
 	}
-	for report, ok := k.relay.Next(); ok; report, ok = k.relay.Next() {
-		if report.Outer != k.config.Source || !k.isRelayed(report) {
-			continue
-		}
-		if err := k.relay.Send(report); err != nil {
-			k.log.WithError(err).Debug("could not relay an ICMP error")
-			continue
-		}
-		k.counters[countRelayed]++
-	}
-}
-
-// isRelayed leaves out VRFs: the error does not say which one the sender is in.
-func (k *Dataplane) isRelayed(report toobig.Report) bool {
-	steered := k.boundAt(hostPlace(mainTable, report.Destination)) != nil
-	for _, table := range k.steering.tables {
-		if table.Contains(report.Destination) {
-			if table.vrf != "" {
-				return false
-			}
-			steered = true
-		}
-	}
-	return steered
 }

@@ -10,6 +10,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/nexthop"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -28,7 +30,7 @@ func TestDriftIsRepaired(t *testing.T) {
 			h.ip(damage)
 			h.await("repair after "+damage, func() bool { return h.snapshot() == intended })
 		}
-		if h.Status().Counters[countRepairs] == 0 {
+		if h.counter(countRepairs) == 0 {
 			t.Error("no repair was counted")
 		}
 	})
@@ -44,7 +46,7 @@ func TestDetachedProgramIsAttachedAgain(t *testing.T) {
 		return string(out)
 	}
 	tc("qdisc", "del", "dev", "in", "clsact")
-	h.await("the repair", func() bool { return h.counters[countRepairs] > 0 })
+	h.await("the repair", func() bool { return h.counter(countRepairs) > 0 })
 	if out := tc("filter", "show", "dev", "in", "ingress"); !strings.Contains(out, "bpf") {
 		t.Errorf("no program on the interface: %q", out)
 	}
@@ -63,7 +65,7 @@ func TestOverrunIsRepaired(t *testing.T) {
 	h.await("the lost changes", func() bool {
 		return h.reachable[viaB.Segments[0]] != nil && strings.Contains(h.snapshot(), prefix4)
 	})
-	if h.counters[countOverruns] == 0 {
+	if h.counter(countOverruns) == 0 {
 		t.Error("no overrun was counted")
 	}
 }
@@ -71,13 +73,13 @@ func TestOverrunIsRepaired(t *testing.T) {
 func TestRepairsAreLimitedInRate(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.apply(steerBoth(viaA))
-	const rounds = repairBurst + 3
+	const rounds = audit.Burst + 3
 	start := time.Now()
 	for range rounds {
 		h.ip("route del " + prefix4)
 		h.await("the route", func() bool { return strings.Contains(h.snapshot(), prefix4) })
 	}
-	if took, least := time.Since(start), (rounds-repairBurst-1)*repairInterval; took < least {
+	if took, least := time.Since(start), (rounds-audit.Burst-1)*audit.Interval; took < least {
 		t.Errorf("%d repairs took %v, want at least %v", rounds, took, least)
 	}
 }
@@ -88,7 +90,7 @@ func TestLinkFailureIsRepairedInOnePoll(t *testing.T) {
 		h.ip("route add fc00:a::/32 via fd00:2::2 metric 2000")
 		h.apply(steerBoth(viaA))
 		h.ip("link set dev a-far down")
-		h.await("the link to be seen down", func() bool { link, _ := h.view.LinkNamed("a"); return !link.Up })
+		h.await("the link to be seen down", func() bool { link, _ := h.mirror.View().LinkNamed("a"); return !link.Up })
 		h.shows("route get 198.51.100.7", "dev b")
 		// The kernel alone would keep to the route whose link has no carrier.
 		h.shows("route get fc00:a::1", "via fd00:2::2")
@@ -98,15 +100,15 @@ func TestLinkFailureIsRepairedInOnePoll(t *testing.T) {
 	})
 }
 
-func TestNeighbourThatDoesNotAnswer(t *testing.T) {
+func TestNeighborThatDoesNotAnswer(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
-	h.ensure(sysctl{path: "net/ipv6/neigh/a/retrans_time_ms", value: "50"})
+	h.sysctl("net/ipv6/neigh/a/retrans_time_ms", "50")
 	h.ip("neighbour del fd00:1::2 dev a")
 	first := viaA.Segments[0]
 	h.check(h.Track(first))
-	h.await("the neighbour to fail", func() bool { return h.reachable[first] != nil })
+	h.await("the neighbor to fail", func() bool { return h.reachable[first] != nil })
 	h.ip("neighbour replace fd00:1::2 lladdr 02:00:00:00:00:0a dev a")
-	h.await("the neighbour to return", func() bool { return h.reachable[first] == nil })
+	h.await("the neighbor to return", func() bool { return h.reachable[first] == nil })
 }
 
 func TestOthersObjectsAreLeftAlone(t *testing.T) {
@@ -117,7 +119,7 @@ func TestOthersObjectsAreLeftAlone(t *testing.T) {
 			nexthop add id 8 group %[1]d/7
 			route add fc00:c::/32 nhid 8
 			route add %s via 10.0.1.2
-			route add %s via fd00:1::2`, firstNexthopID, prefix4, prefix6))
+			route add %s via fd00:1::2`, nexthop.FirstID, prefix4, prefix6))
 		const others = "nexthop show\nroute show\nroute show " + prefix6 + " table all\nrule show"
 		before := h.ip(others)
 		h.apply(steerBoth(member(1, 1, "fc00:c::1")))
@@ -130,9 +132,10 @@ func TestOthersObjectsAreLeftAlone(t *testing.T) {
 		h.ip(fmt.Sprintf("route del %s via 10.0.1.2 proto boot\nroute prepend %[1]s via 10.0.1.2", prefix4))
 		h.quiesce()
 		h.shows("route get 198.51.100.7", "encap")
-		repairs := h.counters[countRepairs]
+		repairs := h.counter(countRepairs)
 		h.ip("route append " + prefix4 + " via 10.0.2.2")
-		if h.quiesce(); h.counters[countRepairs] != repairs {
+		h.quiesce()
+		if h.counter(countRepairs) != repairs {
 			t.Error("a route that went behind pccd's was taken for drift")
 		}
 		h.ip("route del " + prefix4 + " via 10.0.2.2 proto boot")
@@ -205,7 +208,8 @@ func TestUnrelatedChangesNeedNoAudit(t *testing.T) {
 	h.apply(steerBoth(viaA))
 	h.quiesce()
 	h.ip("link set dev in down\nnexthop add id 7 via fd00:2::2 dev b\nnexthop del id 7")
-	if h.drain(); !h.repair.auditDue.IsZero() {
+	h.parts.follow()
+	if h.parts.auditor.IsScheduled() {
 		t.Error("an audit is due")
 	}
 }
@@ -214,8 +218,10 @@ func TestNothingIsScheduledAtRest(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.apply(steerBoth(viaA))
 	h.ip("nexthop flush")
-	h.await("rest", func() bool { return h.counters[countRepairs] > 0 && !h.isBusy() && h.repair.next().IsZero() })
-	if h.watcher.timer.Stop() {
+	h.await("rest", func() bool {
+		return h.counter(countRepairs) > 0 && !h.parts.isBusy() && h.parts.auditor.Next().IsZero()
+	})
+	if h.waker.timer.Stop() {
 		t.Error("a timer was running")
 	}
 }

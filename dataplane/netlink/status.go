@@ -1,12 +1,11 @@
 package netlink
 
 import (
-	"fmt"
+	"errors"
 	"maps"
 	"slices"
 
 	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -18,73 +17,64 @@ const (
 	countRefusals = "install_failures"
 )
 
-// maxRouteProblems keeps Status short; RouteError tells of every route.
-const maxRouteProblems = 10
-
-// report records a standing problem, and logs it when it is new.
-func (k *Dataplane) report(subject, text string) {
-	if k.problems[subject] != text {
-		k.problems[subject] = text
-		k.log.Warn(text)
-	}
-}
-
 // Status implements [dataplane.Dataplane].
-func (k *Dataplane) Status() dataplane.Status {
+func (d *Dataplane) Status() dataplane.Status {
+	parts := d.parts
 	status := dataplane.Status{
 		Encap:       map[string]string{},
-		Attachments: slices.Clone(k.attachments),
-		Tables:      k.programs.Tables(),
-		Counters:    maps.Clone(k.counters),
-		Problems:    slices.AppendSeq(k.attachmentProblems(), maps.Values(k.problems)),
+		Attachments: parts.attacher.Attachments(),
+		Tables:      d.programs.Tables(),
+		Counters: map[string]uint64{
+			countRepairs:  parts.auditor.Repairs(),
+			countOverruns: parts.auditor.Overruns(),
+			countRelayed:  d.relay.relayed,
+			countRefusals: parts.refusals + parts.fib.Refusals(),
+		},
+		Problems: slices.Concat(parts.attacher.Problems(), parts.problems.Texts(), parts.fib.Problems()),
 	}
-	for _, plane := range []policy.Plane{policy.SRv6, policy.MPLS} {
-		status.Encap[plane.String()] = k.features.describe(k.config, plane)
+	for _, plane := range planes {
+		status.Encap[plane.String()] = d.encap().Describe(plane)
 	}
-	maps.Copy(status.Counters, k.programs.Events())
-	shown := 0
-	for place, err := range k.routes.failed {
-		if shown++; shown > maxRouteProblems {
-			status.Problems = append(status.Problems, fmt.Sprintf("routes not installed in all: %d", len(k.routes.failed)))
-			break
-		}
-		status.Problems = append(status.Problems, fmt.Sprintf("%s: %v", describePlace(place), err))
-	}
+	maps.Copy(status.Counters, d.programs.Events())
 	slices.Sort(status.Problems)
 	return status
 }
 
-func describePlace(place rtnl.Place) string {
-	if place.IsLabel() {
-		return fmt.Sprintf("label %d", place.Label)
-	}
-	return fmt.Sprintf("%s in table %d", place.Prefix, place.Table)
-}
-
-// groupBalances reports whether no program picks the lists of a policy.
-func (k *Dataplane) groupBalances(s shape) bool { return !s.tunnel && len(k.config.Interfaces) == 0 }
-
-func (k *Dataplane) publishShares(p *plan) {
-	if !k.groupBalances(p.shape) {
-		k.shares.Delete(p.key)
-		return
-	}
-	shares := make(map[policy.ListKey]float64, len(p.ways))
-	for i := range p.ways {
-		slot := p.ways[i].IPv6.Slot
-		shares[p.ways[i].Key] = float64(slot.Weight) / float64(slot.Total)
-	}
-	k.shares.Store(p.key, shares)
+// RouteError implements [dataplane.Dataplane].
+func (d *Dataplane) RouteError(destination policy.Destination) error {
+	return d.parts.steering.Err(destination)
 }
 
 // Counters implements [dataplane.Dataplane].
-func (k *Dataplane) Counters(key policy.Key) dataplane.Counters {
-	counters := k.programs.Counters(key)
-	if shares, ok := k.shares.Load(key); ok {
+func (d *Dataplane) Counters(key policy.Key) dataplane.Counters {
+	counters := d.programs.Counters(key)
+	if shares, ok := d.parts.policies.Shares(key); ok {
 		for list, member := range counters.Members {
-			member.Share = shares.(map[policy.ListKey]float64)[list]
+			member.Share = shares[list]
 			counters.Members[list] = member
 		}
 	}
 	return counters
+}
+
+// Trace implements [dataplane.Dataplane].
+func (d *Dataplane) Trace(flow dataplane.Flow) (dataplane.Verdict, error) {
+	if !flow.Destination.IsValid() || flow.Source.IsValid() && flow.Source.Is4() != flow.Destination.Is4() {
+		return dataplane.Verdict{}, errors.New("a trace needs a source and a destination of one family")
+	}
+	defer d.wakeIfBusy()
+	d.parts.follow()
+	table, err := d.parts.steering.TableOf(flow.Table, flow.VRF)
+	if err != nil {
+		return dataplane.Verdict{}, err
+	}
+	route, unsteered := d.parts.steering.Lookup(table, flow.Destination.WithZone(""))
+	if unsteered != nil {
+		return dataplane.Verdict{Reason: unsteered.Error()}, nil //nolint:nilerr // an answer, not a failure
+	}
+	choice, err := d.programs.Select(route.Policy, flow)
+	if err != nil {
+		return dataplane.Verdict{}, err
+	}
+	return d.parts.policies.Explain(route, flow, choice)
 }

@@ -3,6 +3,7 @@ package network
 import (
 	"cmp"
 	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -12,9 +13,9 @@ import (
 )
 
 // At returns the routes of exactly one prefix, the preferred first.
-func (v *View) At(place rtnl.Place) []rtnl.Route {
-	if table := v.tables[place.Table]; table != nil {
-		routes, _ := table.Get(place.Prefix)
+func (v *View) At(key rtnl.RouteKey) []rtnl.Route {
+	if table := v.tables[key.Table]; table != nil {
+		routes, _ := table.Get(key.Prefix)
 		return routes
 	}
 	return nil
@@ -74,13 +75,13 @@ func (v *View) expand(route rtnl.Route) rtnl.Route {
 	if route.Nexthop == 0 {
 		return route
 	}
-	members := v.Nexthops[route.Nexthop].Members
+	members := v.nexthops[route.Nexthop].Members
 	if members == nil {
 		members = []rtnl.Weighted{{ID: route.Nexthop, Weight: 1}}
 	}
 	route.Nexthop = 0
 	for _, member := range members {
-		switch nexthop, ok := v.Nexthops[member.ID]; {
+		switch nexthop, ok := v.nexthops[member.ID]; {
 		case nexthop.Blackhole:
 			route.Type = unix.RTN_BLACKHOLE
 		case ok:
@@ -104,5 +105,66 @@ func (v *View) IsLocal(prefix netip.Prefix) bool {
 // HasPolicyRouting reports whether a rule can lead anywhere but to the tables
 // that every machine has and to those of VRFs.
 func (v *View) HasPolicyRouting() bool {
-	return slices.ContainsFunc(v.Rules, func(r rtnl.Rule) bool { return !r.Stock })
+	return slices.ContainsFunc(v.rules, func(r rtnl.Rule) bool { return !r.Stock })
+}
+
+// LinkNamed finds a link by its name.
+func (v *View) LinkNamed(name string) (rtnl.Link, bool) {
+	for _, link := range v.links {
+		if link.Name == name {
+			return link, true
+		}
+	}
+	return rtnl.Link{}, false
+}
+
+// VRF finds the device that a table belongs to.
+func (v *View) VRF(table uint32) (rtnl.Link, bool) {
+	for _, link := range v.links {
+		if link.Table == table {
+			return link, true
+		}
+	}
+	return rtnl.Link{}, false
+}
+
+// Link returns a link, whose Index is 0 if there is none.
+func (v *View) Link(index int) rtnl.Link { return v.links[index] }
+
+// Links returns the links in the order of their indexes.
+func (v *View) Links() []rtnl.Link {
+	return slices.SortedFunc(maps.Values(v.links), func(a, b rtnl.Link) int { return cmp.Compare(a.Index, b.Index) })
+}
+
+// Neighbor returns an entry of the ARP or ND table, whose State is 0 if there is none.
+func (v *View) Neighbor(adjacency rtnl.Adjacency) rtnl.Neighbor {
+	entry := v.neighbors[adjacency]
+	entry.Adjacency = adjacency
+	return entry
+}
+
+// Neighbors yields the entries of the ARP and ND tables.
+func (v *View) Neighbors() iter.Seq[rtnl.Neighbor] { return maps.Values(v.neighbors) }
+
+// HasNexthop reports whether another program has a nexthop of this ID.
+func (v *View) HasNexthop(id uint32) bool {
+	_, ok := v.nexthops[id]
+	return ok
+}
+
+// LabelRoute returns a route of the MPLS table.
+func (v *View) LabelRoute(label uint32) (rtnl.Route, bool) {
+	route, ok := v.labels[label]
+	return route, ok
+}
+
+// Rules returns the rules in the order of their priorities.
+func (v *View) Rules() []rtnl.Rule {
+	return slices.SortedStableFunc(slices.Values(v.rules), func(a, b rtnl.Rule) int { return cmp.Compare(a.Priority, b.Priority) })
+}
+
+// Overlaps reports whether a table has a prefix inside or around a prefix.
+func (v *View) Overlaps(table uint32, prefix netip.Prefix) bool {
+	t := v.tables[table]
+	return t != nil && t.OverlapsPrefix(prefix)
 }

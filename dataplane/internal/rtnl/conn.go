@@ -19,11 +19,41 @@ const (
 	dumpAttempts    = 5
 )
 
+// Protocol marks every nexthop, route, rule and neighbor entry that pccd owns.
+const Protocol = 165
+
+// Batcher makes requests, as [Conn.Batch] does.
+type Batcher interface {
+	Batch(requests []Request) []error
+}
+
+// Do makes one request.
+func Do(conn Batcher, request Request) error { return conn.Batch([]Request{request})[0] }
+
+// IsGone reports whether a deletion failed only because there was nothing to
+// delete. EINVAL is the answer for a route whose nexthop has gone.
+func IsGone(err error) bool {
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ESRCH) || errors.Is(err, unix.EINVAL)
+}
+
+// Delete makes deletions, and returns the first error about an object that stays.
+func Delete(conn Batcher, deletions []Request) error {
+	for _, err := range conn.Batch(deletions) {
+		if err != nil && !IsGone(err) {
+			return err
+		}
+	}
+	return nil
+}
+
 // Request is one message to the kernel.
 type Request struct {
 	kind, flags uint16
 	body        []byte
 }
+
+// Message returns the request as the kernel receives it.
+func (r Request) Message() Message { return Message{Type: r.kind, Flags: r.flags, body: r.body} }
 
 // Message is one message from the kernel. Its body is valid until the next is read.
 type Message struct {
@@ -51,7 +81,8 @@ func openSocket(receiveBuffer int) (int, error) {
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
 		err = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
 	}
-	if err = errors.Join(err, unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})); err != nil {
+	err = errors.Join(err, unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK}))
+	if err != nil {
 		unix.Close(fd)
 		return 0, fmt.Errorf("binding a netlink socket: %w", err)
 	}
@@ -77,9 +108,6 @@ func Dial() (*Conn, error) {
 
 // Close closes the connection.
 func (c *Conn) Close() error { return unix.Close(c.fd) }
-
-// Do makes one request.
-func (c *Conn) Do(request Request) error { return c.Batch([]Request{request})[0] }
 
 // Batch makes the requests in order and returns the outcome of each. One that
 // fails does not stop the others.
@@ -142,11 +170,11 @@ type Kind struct {
 
 // The kinds of object.
 var (
-	Links      = Kind{unix.RTM_GETLINK, unix.SizeofIfInfomsg, unix.AF_UNSPEC}
-	Neighbours = Kind{unix.RTM_GETNEIGH, unix.SizeofNdMsg, unix.AF_UNSPEC}
-	Nexthops   = Kind{unix.RTM_GETNEXTHOP, sizeofNhmsg, unix.AF_UNSPEC}
-	Routes     = Kind{unix.RTM_GETROUTE, unix.SizeofRtMsg, unix.AF_UNSPEC}
-	Rules      = Kind{unix.RTM_GETRULE, unix.SizeofRtMsg, unix.AF_UNSPEC}
+	Links     = Kind{unix.RTM_GETLINK, unix.SizeofIfInfomsg, unix.AF_UNSPEC}
+	Neighbors = Kind{unix.RTM_GETNEIGH, unix.SizeofNdMsg, unix.AF_UNSPEC}
+	Nexthops  = Kind{unix.RTM_GETNEXTHOP, sizeofNhmsg, unix.AF_UNSPEC}
+	Routes    = Kind{unix.RTM_GETROUTE, unix.SizeofRtMsg, unix.AF_UNSPEC}
+	Rules     = Kind{unix.RTM_GETRULE, unix.SizeofRtMsg, unix.AF_UNSPEC}
 )
 
 // Dump visits every object of a kind. If the objects change meanwhile it calls

@@ -44,7 +44,7 @@ func Seg6(sids []netip.Addr, reduced bool) Encap {
 	return Encap{unix.LWTUNNEL_ENCAP_SEG6, string(appendAttr(nil, seg6TunnelSRH, value))}
 }
 
-// B6Encaps is the binding SID behaviour End.B6.Encaps (RFC 8986 section 4.13).
+// B6Encaps is the binding SID behavior End.B6.Encaps (RFC 8986 section 4.13).
 func B6Encaps(sids []netip.Addr) Encap {
 	b := appendUint32(nil, seg6LocalAction, seg6LocalB6Encaps)
 	return Encap{unix.LWTUNNEL_ENCAP_SEG6_LOCAL, string(appendAttr(b, seg6LocalSRH, appendSRH(nil, sids)))}

@@ -16,7 +16,7 @@ type Link struct {
 	Up       bool
 	Loopback bool
 	Ethernet bool
-	// Resolves is set if the link finds its neighbours by ARP and ND.
+	// Resolves is set if the link finds its neighbors by ARP and ND.
 	Resolves bool
 	Address  [6]byte
 	Master   int
@@ -61,14 +61,6 @@ func (m Message) Link() (l Link, ok bool) {
 	return l, true
 }
 
-// LinkIndex returns the interface that a tc message is about.
-func (m Message) LinkIndex() int {
-	if len(m.body) < 8 {
-		return 0
-	}
-	return int(native.Uint32(m.body[4:]))
-}
-
 // Adjacency is an address on a link.
 type Adjacency struct {
 	Link    int
@@ -77,18 +69,29 @@ type Adjacency struct {
 
 const ndaProtocol = 12 // NDA_PROTOCOL
 
-// Neighbour is an entry of the ARP or ND table.
-type Neighbour struct {
+// Neighbor is an entry of the ARP or ND table.
+type Neighbor struct {
 	Adjacency
 	State    uint16
 	Hardware [6]byte
 	Protocol uint8
-	// Kept is set if someone else maintains the entry.
-	Kept bool
+	// Managed is set if someone else maintains the entry.
+	Managed bool
 }
 
-// Neighbour reads a neighbour message. It refuses proxies and bridge entries.
-func (m Message) Neighbour() (n Neighbour, ok bool) {
+const (
+	settledStates  = unix.NUD_PERMANENT | unix.NUD_NOARP | unix.NUD_REACHABLE
+	resolvedStates = settledStates | unix.NUD_STALE | unix.NUD_DELAY | unix.NUD_PROBE
+)
+
+// IsResolved reports whether the entry has a hardware address that the kernel uses.
+func (n Neighbor) IsResolved() bool { return n.State&resolvedStates != 0 }
+
+// IsSettled reports whether the entry needs no soliciting.
+func (n Neighbor) IsSettled() bool { return n.State&settledStates != 0 || n.Managed }
+
+// Neighbor reads a neighbor message. It refuses proxies and bridge entries.
+func (m Message) Neighbor() (n Neighbor, ok bool) {
 	b := m.body
 	if len(b) < unix.SizeofNdMsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 || b[10]&unix.NTF_PROXY != 0 {
 		return n, false
@@ -100,12 +103,12 @@ func (m Message) Neighbour() (n Neighbour, ok bool) {
 		n.Protocol = protocol[0]
 	}
 	const extendedFlags, managed = 15, 1 // NDA_FLAGS_EXT, NTF_EXT_MANAGED
-	n.Kept = b[10]&unix.NTF_EXT_LEARNED != 0 || asUint32(findAttr(b[unix.SizeofNdMsg:], extendedFlags))&managed != 0
+	n.Managed = b[10]&unix.NTF_EXT_LEARNED != 0 || asUint32(findAttr(b[unix.SizeofNdMsg:], extendedFlags))&managed != 0
 	return n, n.Address.IsValid()
 }
 
 // Solicit makes the kernel resolve the address, as a packet for it would. It
-// must not be used on a permanent or kept entry, which it would make an ordinary one.
+// must not be used on a permanent or managed entry, which it would make an ordinary one.
 func (a Adjacency) Solicit() Request {
 	return Request{unix.RTM_NEWNEIGH, unix.NLM_F_CREATE, a.encode(0, unix.NTF_USE)}
 }
@@ -114,7 +117,7 @@ func (a Adjacency) Solicit() Request {
 func (a Adjacency) Delete() Request { return Request{unix.RTM_DELNEIGH, 0, a.encode(0, 0)} }
 
 // Replace writes the entry, whether there is one or not.
-func (n Neighbour) Replace() Request {
+func (n Neighbor) Replace() Request {
 	b := appendAttr(n.encode(n.State, 0), unix.NDA_LLADDR, n.Hardware[:])
 	return Request{unix.RTM_NEWNEIGH, unix.NLM_F_CREATE | unix.NLM_F_REPLACE, appendAttr(b, ndaProtocol, []byte{n.Protocol})}
 }

@@ -19,7 +19,7 @@ type Monitor struct {
 	in   []byte
 }
 
-// Monitor subscribes to links, addresses, neighbours, nexthops, routes, rules
+// Monitor subscribes to links, addresses, neighbors, nexthops, routes, rules
 // and tc. What c itself changes is filtered out in the kernel, so that a large
 // batch cannot overrun the buffer.
 func (c *Conn) Monitor(bufferSize int) (*Monitor, error) {

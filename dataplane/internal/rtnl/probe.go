@@ -16,10 +16,10 @@ const unusedID = 1<<32 - 2
 // HasEncap reports whether the kernel has this kind of tunnel. It may load a module.
 func (c *Conn) HasEncap(encap Encap) (bool, error) {
 	absent := Route{
-		Place: Place{Table: unusedID, Prefix: netip.MustParsePrefix("100::/128")},
-		Hops:  []Hop{{Encap: encap}},
+		RouteKey: RouteKey{Table: unusedID, Prefix: netip.MustParsePrefix("100::/128")},
+		Hops:     []Hop{{Encap: encap}},
 	}
-	switch err := c.Do(absent.write(unix.RTM_DELROUTE, 0)); {
+	switch err := Do(c, absent.write(unix.RTM_DELROUTE, 0)); {
 	case errors.Is(err, unix.ESRCH):
 		return true, nil
 	case errors.Is(err, unix.EOPNOTSUPP):
@@ -32,7 +32,7 @@ func (c *Conn) HasEncap(encap Encap) (bool, error) {
 // MaxWeight returns the highest weight of a group's member.
 func (c *Conn) MaxWeight() (uint32, error) {
 	const narrow, wide = 1 << 8, 1<<16 - 1
-	err := c.Do(Nexthop{ID: unusedID, Members: []Weighted{{unusedID, wide}}}.Replace())
+	err := Do(c, Nexthop{ID: unusedID, Members: []Weighted{{unusedID, wide}}}.Replace())
 	switch {
 	case !errors.Is(err, unix.EINVAL):
 		return narrow, err

@@ -9,20 +9,31 @@ import (
 
 const rtaNexthopID = 30 // RTA_NH_ID
 
-// Place is where a route sits: a prefix in a table, or with no prefix a label
+// RouteKey is where a route sits: a prefix in a table, or with no prefix a label
 // in the MPLS table.
-type Place struct {
+type RouteKey struct {
 	Prefix netip.Prefix
 	Table  uint32
 	Label  uint32
-	// Guard tells a second route at a prefix from the first. The kernel does not hear of it.
-	Guard bool
+	// Backup tells a second route at a prefix from the first. The kernel does not hear of it.
+	Backup bool
 }
 
-// IsLabel reports whether the place is in the MPLS table.
-func (p Place) IsLabel() bool { return !p.Prefix.IsValid() }
+// MainTable is the number of the main routing table.
+const MainTable = unix.RT_TABLE_MAIN
 
-func (p Place) family() uint8 {
+// HostKey returns the key of the route to one address.
+func HostKey(table uint32, addr netip.Addr) RouteKey {
+	return RouteKey{Table: table, Prefix: Host(addr)}
+}
+
+// Host returns the prefix of one address.
+func Host(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+
+// IsLabel reports whether the key is in the MPLS table.
+func (p RouteKey) IsLabel() bool { return !p.Prefix.IsValid() }
+
+func (p RouteKey) family() uint8 {
 	if p.IsLabel() {
 		return unix.AF_MPLS
 	}
@@ -40,17 +51,17 @@ type Hop struct {
 	Encap  Encap
 }
 
-// SameWay reports whether two hops differ at most in weight.
-func (h Hop) SameWay(other Hop) bool {
+// SameNextHop reports whether two hops differ at most in weight.
+func (h Hop) SameNextHop(other Hop) bool {
 	return h.Link == other.Link && h.Gateway == other.Gateway && h.Encap == other.Encap && slices.Equal(h.Labels, other.Labels)
 }
 
 // Equal reports whether two hops are the same.
-func (h Hop) Equal(other Hop) bool { return h.Weight == other.Weight && h.SameWay(other) }
+func (h Hop) Equal(other Hop) bool { return h.Weight == other.Weight && h.SameNextHop(other) }
 
 // Route is an IPv4, IPv6 or MPLS route. It has a nexthop ID or hops, never both.
 type Route struct {
-	Place
+	RouteKey
 	Type, Protocol uint8
 	Metric         uint32
 	MTU            uint32
@@ -60,17 +71,20 @@ type Route struct {
 	Hops   []Hop
 }
 
+// IsZero reports whether there is no route.
+func (r Route) IsZero() bool { return r.Type == 0 }
+
 // Equal reports whether two routes are the same.
 func (r Route) Equal(other Route) bool {
-	return r.Place == other.Place && r.Type == other.Type && r.Protocol == other.Protocol &&
+	return r.RouteKey == other.RouteKey && r.Type == other.Type && r.Protocol == other.Protocol &&
 		r.Metric == other.Metric && r.MTU == other.MTU && r.Nexthop == other.Nexthop &&
 		r.Source == other.Source && slices.EqualFunc(r.Hops, other.Hops, Hop.Equal)
 }
 
-// Create adds the route, and fails if another has its place and metric.
+// Create adds the route, and fails if another has its key and metric.
 func (r Route) Create() Request { return r.write(unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_EXCL) }
 
-// Prepend adds an IPv4 route ahead of those with its place and metric.
+// Prepend adds an IPv4 route ahead of those with its key and metric.
 func (r Route) Prepend() Request { return r.write(unix.RTM_NEWROUTE, unix.NLM_F_CREATE) }
 
 // Replace atomically takes the place of the first route with its metric.
@@ -80,7 +94,7 @@ func (r Route) Replace() Request {
 
 // Delete removes the route. In IP tables it spares those of other protocols.
 func (r Route) Delete() Request {
-	return Route{Place: r.Place, Type: r.Type, Protocol: r.Protocol, Metric: r.Metric, Nexthop: r.Nexthop}.write(unix.RTM_DELROUTE, 0)
+	return Route{RouteKey: r.RouteKey, Type: r.Type, Protocol: r.Protocol, Metric: r.Metric, Nexthop: r.Nexthop}.write(unix.RTM_DELROUTE, 0)
 }
 
 func (r Route) write(kind, flags uint16) Request {
@@ -210,13 +224,14 @@ func (m Message) Route() (r Route, ok bool) {
 	case unix.AF_INET, unix.AF_INET6:
 		var addr [16]byte
 		copy(addr[:], destination)
-		if r.Prefix = netip.PrefixFrom(netip.AddrFrom16(addr), int(b[1])); b[0] == unix.AF_INET {
+		r.Prefix = netip.PrefixFrom(netip.AddrFrom16(addr), int(b[1]))
+		if b[0] == unix.AF_INET {
 			r.Prefix = netip.PrefixFrom(netip.AddrFrom4([4]byte(addr[:])), int(b[1]))
 		}
 		return r, r.Prefix.IsValid()
 	case unix.AF_MPLS:
 		if labels := decodeLabels(destination); len(labels) == 1 {
-			r.Place = Place{Label: labels[0]}
+			r.RouteKey = RouteKey{Label: labels[0]}
 			return r, true
 		}
 	}

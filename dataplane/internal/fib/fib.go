@@ -1,0 +1,125 @@
+// Package fib writes pccd's routes and rules, and the BPF programs' copy of the
+// routes. It owns the record of what the kernel holds of them, what it refused,
+// and what an earlier process left. Told what is desired, it writes the
+// difference in an order that misroutes no packet. It decides no route itself.
+package fib
+
+import (
+	"fmt"
+	"iter"
+	"maps"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/pccd/pccd/dataplane/ebpf"
+	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
+	"github.com/pccd/pccd/dataplane/internal/problem"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/set"
+	"github.com/pccd/pccd/policy"
+)
+
+// Programs is the BPF programs' table of routes.
+type Programs interface {
+	Steer(routes []ebpf.Route) []error
+	Unsteer(destinations []ebpf.Destination) error
+	BindLabel(label uint32, key policy.Key) error
+	UnbindLabel(label uint32) error
+	Adopted() map[policy.Key][]ebpf.Destination
+}
+
+// LabelTable is the kernel's MPLS table.
+type LabelTable interface {
+	MakeRoomFor(label uint32)
+}
+
+// Table holds pccd's routes, in all routing tables.
+type Table struct {
+	conn     rtnl.Batcher
+	programs Programs
+	labels   LabelTable
+	log      logrus.FieldLogger
+
+	routes  map[rtnl.RouteKey]rtnl.Route
+	entries map[rtnl.RouteKey]Entry
+	failed  map[rtnl.RouteKey]error
+	rules   *rules
+
+	// adopted are an earlier process's, and stay until they are desired or swept.
+	adopted         set.Of[rtnl.RouteKey]
+	adoptedByPolicy map[policy.Key][]ebpf.Destination
+	// strays were found at adoption, and are for Start to delete.
+	strays []rtnl.Request
+
+	refusals uint64
+	// request gathers what the writes of one call ask of the audit.
+	request audit.Request
+}
+
+// NewTable returns an empty table.
+func NewTable(conn rtnl.Batcher, programs Programs, labels LabelTable, problems *problem.List, log logrus.FieldLogger) *Table {
+	return &Table{
+		conn: conn, programs: programs, labels: labels, log: log, rules: newRules(conn, problems),
+		routes: map[rtnl.RouteKey]rtnl.Route{}, entries: map[rtnl.RouteKey]Entry{}, failed: map[rtnl.RouteKey]error{},
+	}
+}
+
+// record stores what the kernel holds at a key, which may be the zero route.
+func (t *Table) record(key rtnl.RouteKey, route rtnl.Route) {
+	before := len(t.routes)
+	if route.IsZero() {
+		delete(t.routes, key)
+	} else {
+		t.routes[key] = route
+	}
+	if fwmark.IsTable(key.Table) {
+		t.rules.count(key, len(t.routes)-before)
+	}
+}
+
+func (t *Table) fail(key rtnl.RouteKey, err error) {
+	t.failed[ownerOf(key)] = err
+	t.refusals++
+	t.request.Retry = true
+}
+
+func (t *Table) takeRequest() audit.Request {
+	request := t.request
+	t.request = audit.Request{}
+	return request
+}
+
+// SetUnderlay gives the rules what they depend on besides the routes.
+func (t *Table) SetUnderlay(underlay Underlay) { t.rules.setUnderlay(underlay) }
+
+// IsStale reports whether Write has rules to write, even with no route desired.
+func (t *Table) IsStale() bool { return t.rules.stale }
+
+// Route returns what the kernel holds at a key.
+func (t *Table) Route(key rtnl.RouteKey) rtnl.Route { return t.routes[key] }
+
+// Err says why the last write for a key failed, or nil.
+func (t *Table) Err(key rtnl.RouteKey) error { return t.failed[key] }
+
+// Entries yields what the BPF programs were told.
+func (t *Table) Entries() iter.Seq2[rtnl.RouteKey, Entry] { return maps.All(t.entries) }
+
+// Refusals counts the writes that failed.
+func (t *Table) Refusals() uint64 { return t.refusals }
+
+// Problems describes a few of the routes that failed. Err tells of each.
+func (t *Table) Problems() (problems []string) {
+	const most = 10
+	for key, err := range t.failed {
+		switch {
+		case len(problems) == most:
+			return append(problems, fmt.Sprintf("routes not installed in all: %d", len(t.failed)))
+		case key.IsLabel():
+			problems = append(problems, fmt.Sprintf("label %d: %v", key.Label, err))
+		default:
+			problems = append(problems, fmt.Sprintf("%s in table %d: %v", key.Prefix, key.Table, err))
+		}
+	}
+	return problems
+}

@@ -1,0 +1,180 @@
+package network
+
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+)
+
+// Changes is what happened in the kernel, other than by pccd's own requests.
+// The view already shows the outcome.
+type Changes struct {
+	Links     []LinkChange
+	Neighbors []NeighborChange
+	// Routes and Nexthops include those of pccd's protocol.
+	Routes   []RouteChange
+	Nexthops []NexthopChange
+	// Rerouted is set when any route of others may lead elsewhere now.
+	Rerouted bool
+	// Hooks is set when tc filters or XDP programs came or went.
+	Hooks bool
+	// Unannounced is set after changes with which the kernel deletes routes in
+	// silence, and after changes of rules, which the view does not follow.
+	Unannounced bool
+	// Err says why notifications are missing.
+	Err error
+	// Reloaded is set when the view was read afresh. Anything may have changed,
+	// and only Links tells what.
+	Reloaded bool
+}
+
+// IsZero reports whether nothing happened.
+func (c Changes) IsZero() bool {
+	return len(c.Links)+len(c.Neighbors)+len(c.Routes)+len(c.Nexthops) == 0 &&
+		!c.Rerouted && !c.Hooks && !c.Unannounced && c.Err == nil && !c.Reloaded
+}
+
+// LinkChange is a link that changed. Old is zero for a new link.
+type LinkChange struct {
+	Old, New rtnl.Link
+	Deleted  bool
+}
+
+// WentDown reports whether the kernel has dropped the link's nexthops.
+func (c LinkChange) WentDown() bool { return c.Old.Up && !c.New.Up }
+
+// NeighborChange is the new entry of a neighbor, whose State is 0 if it has none.
+type NeighborChange struct {
+	rtnl.Neighbor
+	ByKernel bool
+}
+
+// RouteChange is a route that came or went.
+type RouteChange struct {
+	rtnl.Route
+	Deleted, ByKernel bool
+}
+
+// NexthopChange is a nexthop object that came, changed or went.
+type NexthopChange struct {
+	rtnl.Nexthop
+	Deleted bool
+}
+
+// Monitor is a source of notifications, as [rtnl.Monitor] is.
+type Monitor interface {
+	Read(limit int, visit func(rtnl.Message)) error
+}
+
+// notificationsPerFollow bounds the time and memory of one [View.Follow].
+const notificationsPerFollow = 4096
+
+// Follow applies the notifications that wait.
+func (v *View) Follow(monitor Monitor) Changes {
+	v.pending.Err = monitor.Read(notificationsPerFollow, v.follow)
+	changes := v.pending
+	v.pending = Changes{}
+	return changes
+}
+
+// Replace makes the view show a fresh reading of the kernel.
+func (v *View) Replace(fresh *View) Changes {
+	changes := Changes{Reloaded: true, Rerouted: true}
+	for index, link := range fresh.links {
+		if old := v.links[index]; old != link {
+			changes.Links = append(changes.Links, LinkChange{Old: old, New: link})
+		}
+	}
+	for index, old := range v.links {
+		if _, kept := fresh.links[index]; !kept {
+			changes.Links = append(changes.Links, LinkChange{Old: old, New: rtnl.Link{Index: index}, Deleted: true})
+		}
+	}
+	*v = *fresh
+	return changes
+}
+
+func (v *View) follow(m rtnl.Message) {
+	switch m.Type {
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+		if link, ok := m.Link(); ok {
+			v.followLink(link, m.Type == unix.RTM_DELLINK)
+		}
+	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+		if route, ok := m.Route(); ok {
+			v.followRoute(RouteChange{Route: route, Deleted: m.Type == unix.RTM_DELROUTE, ByKernel: m.Sender == 0}, m.Flags)
+		}
+	case unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:
+		if nexthop, ok := m.Nexthop(); ok {
+			v.followNexthop(NexthopChange{Nexthop: nexthop, Deleted: m.Type == unix.RTM_DELNEXTHOP})
+		}
+	case unix.RTM_NEWNEIGH:
+		if entry, ok := m.Neighbor(); ok {
+			v.neighbors[entry.Adjacency] = entry
+			v.pending.Neighbors = append(v.pending.Neighbors, NeighborChange{Neighbor: entry, ByKernel: m.Sender == 0})
+		}
+	case unix.RTM_DELNEIGH:
+		if entry, ok := m.Neighbor(); ok {
+			delete(v.neighbors, entry.Adjacency)
+			v.pending.Neighbors = append(v.pending.Neighbors, NeighborChange{Neighbor: v.Neighbor(entry.Adjacency)})
+		}
+	case unix.RTM_DELADDR, unix.RTM_NEWRULE, unix.RTM_DELRULE:
+		v.pending.Unannounced = true
+	case unix.RTM_DELTFILTER, unix.RTM_NEWTFILTER, unix.RTM_DELQDISC:
+		v.pending.Hooks = true
+	}
+}
+
+func (v *View) followLink(link rtnl.Link, deleted bool) {
+	old := v.links[link.Index]
+	if deleted {
+		link.Up = false
+		delete(v.links, link.Index)
+	} else {
+		v.links[link.Index] = link
+	}
+	if old.XDP != link.XDP {
+		v.pending.Hooks = true
+		old.XDP = link.XDP
+	}
+	if link == old && !deleted {
+		return
+	}
+	change := LinkChange{Old: old, New: link, Deleted: deleted}
+	v.pending.Links = append(v.pending.Links, change)
+	v.pending.Rerouted = true
+	disabled := old.Enabled && !link.Enabled
+	if (change.WentDown() || disabled || deleted) && v.usesLink(link.Index) {
+		v.pending.Unannounced = true
+	}
+}
+
+func (v *View) followRoute(change RouteChange, flags uint16) {
+	v.pending.Routes = append(v.pending.Routes, change)
+	if change.Protocol == rtnl.Protocol {
+		return
+	}
+	if change.Deleted {
+		v.DeleteRoute(change.Route)
+	} else {
+		v.AddRoute(change.Route, flags)
+	}
+}
+
+func (v *View) followNexthop(change NexthopChange) {
+	v.pending.Nexthops = append(v.pending.Nexthops, change)
+	if change.Protocol == rtnl.Protocol {
+		return
+	}
+	if v.HasNexthop(change.ID) {
+		v.pending.Rerouted = true
+	}
+	if !change.Deleted {
+		v.nexthops[change.ID] = change.Nexthop
+		return
+	}
+	delete(v.nexthops, change.ID)
+	if v.byNexthop[change.ID] > 0 {
+		v.pending.Unannounced = true
+	}
+}

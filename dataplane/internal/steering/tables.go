@@ -1,0 +1,107 @@
+package steering
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+)
+
+// maxMirrored is the most routes of others in a table that the BPF programs mirror.
+const maxMirrored = 16384
+
+// TableOf returns the number of the table that a destination means.
+func (r *Routes) TableOf(number uint32, vrf string) (uint32, error) {
+	switch {
+	case vrf != "":
+		link, ok := r.view.LinkNamed(vrf)
+		if !ok || link.Table == 0 {
+			return 0, fmt.Errorf("there is no VRF %q", vrf)
+		}
+		return link.Table, nil
+	case number == 0:
+		return rtnl.MainTable, nil
+	case number == unix.RT_TABLE_LOCAL || fwmark.IsTable(number):
+		return 0, fmt.Errorf("table %d is reserved", number)
+	}
+	return number, nil
+}
+
+// Tables returns, in order, the tables that have steered prefixes.
+func (r *Routes) Tables() []uint32 { return slices.Sorted(maps.Keys(r.prefixes.tables)) }
+
+// VRFs returns the devices of those among Tables that have one.
+func (r *Routes) VRFs() (vrfs []rtnl.Link) {
+	for _, number := range r.Tables() {
+		if vrf, ok := r.view.VRF(number); ok {
+			vrfs = append(vrfs, vrf)
+		}
+	}
+	return vrfs
+}
+
+// TakeTablesChanged reports whether Tables or VRFs may have changed since the last call.
+func (r *Routes) TakeTablesChanged() bool {
+	changed := r.tablesChanged
+	r.tablesChanged = false
+	return changed
+}
+
+// followVRFs moves routes after a VRF came, went or was renamed.
+func (r *Routes) followVRFs() {
+	for _, s := range r.prefixes.byDestination {
+		if s.VRF == "" || s.table == nil {
+			continue
+		}
+		if number, err := r.TableOf(0, s.VRF); number != s.table.number {
+			r.leaveTable(s)
+			r.prefixes.wait(s, err)
+		}
+	}
+	r.retryWaiting()
+	r.describeTables()
+	r.tablesChanged = true
+}
+
+func (r *Routes) describeTables() {
+	for _, t := range r.prefixes.tables {
+		r.describeTable(t)
+	}
+}
+
+// describeTable settles whether a table is a VRF's, and whether it is mirrored.
+func (r *Routes) describeTable(t *table) {
+	vrf, _ := r.view.VRF(t.number)
+	// What is mirrored takes only room that the RIB's routes leave.
+	room := r.limit + maxMirrored - len(r.prefixes.byDestination)
+	limit := min(maxMirrored, room/len(r.prefixes.tables)-r.exempt.size())
+	if !t.mirrored && t.Size() > 0 {
+		limit /= 2 // a table near the limit must not switch back and forth
+	}
+	mirrored := (t.number == rtnl.MainTable || vrf.Name != "") && !r.view.HasPolicyRouting() &&
+		r.view.Size(t.number)+r.view.Size(unix.RT_TABLE_LOCAL) <= limit
+	if mirrored == t.mirrored && vrf.Name == t.vrf {
+		return
+	}
+	if vrf.Name != t.vrf {
+		r.setVRF(t, vrf.Name)
+	}
+	t.mirrored = mirrored
+	r.invalidateTable(t)
+	r.invalidateEntries()
+}
+
+func (r *Routes) setVRF(t *table, name string) {
+	wasVRF := t.vrf != ""
+	t.vrf = name
+	for _, s := range t.All() {
+		old := s.use()
+		old.InVRF = wasVRF
+		r.policies.AddRoute(s.Policy, s.use(), s.key())
+		r.policies.RemoveRoute(s.Policy, old)
+	}
+}

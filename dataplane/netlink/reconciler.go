@@ -1,0 +1,169 @@
+package netlink
+
+import (
+	"github.com/sirupsen/logrus"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/ebpf"
+	"github.com/pccd/pccd/dataplane/internal/attach"
+	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/binding"
+	"github.com/pccd/pccd/dataplane/internal/features"
+	"github.com/pccd/pccd/dataplane/internal/fib"
+	"github.com/pccd/pccd/dataplane/internal/install"
+	"github.com/pccd/pccd/dataplane/internal/network"
+	"github.com/pccd/pccd/dataplane/internal/nexthop"
+	"github.com/pccd/pccd/dataplane/internal/oversize"
+	"github.com/pccd/pccd/dataplane/internal/plan"
+	"github.com/pccd/pccd/dataplane/internal/problem"
+	"github.com/pccd/pccd/dataplane/internal/resolver"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/steering"
+	"github.com/pccd/pccd/dataplane/internal/sysctl"
+	"github.com/pccd/pccd/policy"
+)
+
+// reconciler joins the parts. A change makes some of a part's state stale, and
+// the reconciler has it brought up to date, after all that it depends on.
+type reconciler struct {
+	log      logrus.FieldLogger
+	mirror   *network.Mirror
+	programs *ebpf.Datapath
+	problems *problem.List
+
+	// A part uses only those above it.
+	auditor  *audit.Auditor
+	sysctls  *sysctl.Manager
+	bindings *binding.Table
+	sids     *resolver.Resolver
+	nexthops *nexthop.Table
+	fib      *fib.Table
+	policies *install.Policies
+	oversize *oversize.Tables
+	steering *steering.Routes
+	attacher *attach.Attacher
+
+	encap features.Encap
+	// adoptedLinks are those of an earlier process's nexthops.
+	adoptedLinks []int
+	// refusals counts the policies that could not be installed.
+	refusals uint64
+}
+
+// newReconciler adopts what an earlier process left, and writes nothing.
+func newReconciler(conn rtnl.Batcher, mirror *network.Mirror, programs *ebpf.Datapath, kernel features.Kernel, owned network.Owned, log logrus.FieldLogger) *reconciler {
+	view := mirror.View()
+	r := &reconciler{log: log, mirror: mirror, programs: programs, problems: problem.NewList(log)}
+	r.auditor = audit.New(log, r.problems)
+	r.sysctls = sysctl.NewManager(sysctl.Current{}, view, r.problems, log)
+	r.bindings = binding.NewTable()
+	r.sids = resolver.New(view, r.bindings, kernel, log)
+	r.nexthops = nexthop.NewTable(conn, view)
+	r.fib = fib.NewTable(conn, programs, r.sysctls, r.problems, log)
+	r.policies = install.New(r.sids, r.nexthops, r.bindings, programs, r.fib)
+	r.oversize = oversize.New(r.nexthops, programs, r.fib, r.problems)
+	r.steering = steering.New(view, r.sids, r.policies, r.bindings, r.fib, kernel)
+
+	r.adoptedLinks = r.nexthops.Adopt(owned.Nexthops)
+	adoptedTables := r.fib.Adopt(owned)
+	r.attacher = attach.New(view, programs, attach.Needs{Underlay: r.adoptedLinks, Tables: adoptedTables}, r.problems, log)
+	if len(owned.Nexthops)+len(owned.Routes) > 0 {
+		log.WithFields(logrus.Fields{"nexthops": len(owned.Nexthops), "routes": len(owned.Routes)}).
+			Info("adopted the forwarding of an earlier process")
+	}
+	return r
+}
+
+// start lets the parts write.
+func (r *reconciler) start(conn rtnl.Batcher) {
+	r.sids.Start(conn, r.programs, r.adoptedLinks)
+	r.auditor.Schedule(r.fib.Start(r.mirror.View()))
+}
+
+func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
+	if encap != r.encap {
+		r.encap = encap
+		r.replan()
+	}
+	r.sids.Configure(config.Labels)
+	r.steering.Configure(config.Protected, config.Limits.Routes)
+	r.attacher.Configure(config.Interfaces, encap)
+	r.describeUnderlay()
+}
+
+// replacePrograms moves all that uses a BPF program to its new generation.
+func (r *reconciler) replacePrograms() {
+	r.replan()
+	r.oversize.Invalidate()
+}
+
+func (r *reconciler) replan() {
+	r.policies.Configure(plan.NewPlanner(r.encap, r.mirror.View(), r.sids, r.programs))
+}
+
+func (r *reconciler) describeUnderlay() {
+	r.fib.SetUnderlay(fib.Underlay{Source: r.encap.Source, Seg6: r.encap.InKernel(policy.SRv6), VRFs: r.steering.VRFs()})
+}
+
+// follow reads the kernel's notifications, so that nothing acts on a view older
+// than the kernel's last word.
+func (r *reconciler) follow() {
+	if changes := r.mirror.Follow(); !changes.IsZero() {
+		r.notice(changes)
+	}
+}
+
+// notice tells each part what changed in the network.
+func (r *reconciler) notice(changes network.Changes) {
+	r.auditor.Notice(changes)
+	r.sids.Notice(changes)
+	lost, doubt := r.nexthops.Notice(changes)
+	r.auditor.Schedule(doubt)
+	r.auditor.Schedule(r.fib.Notice(changes))
+	r.policies.Notice(changes)
+	if lost || changes.Reloaded {
+		r.policies.InvalidateBroken()
+		r.oversize.Invalidate()
+	}
+	r.steering.Notice(changes)
+	r.attacher.Notice(changes)
+}
+
+// resolve brings the first SIDs up to date.
+func (r *reconciler) resolve() {
+	r.sids.Resolve()
+	r.propagate()
+}
+
+// propagate tells each part what changed in the others.
+func (r *reconciler) propagate() {
+	for _, sid := range r.bindings.TakeChanged() {
+		r.sids.Invalidate(sid)
+		r.steering.Invalidate(binding.RouteKey(sid))
+	}
+	sids := r.sids.TakeChanges()
+	r.auditor.Schedule(sids.Audit)
+	r.policies.InvalidateUsers(sids.Moved)
+	r.steering.NoticeFirstSIDs(sids)
+
+	mtusChanged := r.policies.TakeMTUsChanged()
+	tablesChanged := r.steering.TakeTablesChanged()
+	if tablesChanged {
+		r.describeUnderlay()
+	}
+	if sids.Links || tablesChanged {
+		r.attacher.Invalidate()
+	}
+	if sids.Links || tablesChanged || mtusChanged {
+		r.oversize.Invalidate()
+	}
+}
+
+// isBusy reports whether a part has work to do or something to tell. Call propagate first.
+func (r *reconciler) isBusy() bool {
+	return r.isFailingOver() || r.sids.IsStale() || r.policies.HasFailures() ||
+		r.fib.IsStale() || r.oversize.IsStale() || r.steering.IsStale() || r.attacher.IsStale()
+}
+
+// isFailingOver reports whether traffic may still have to be moved.
+func (r *reconciler) isFailingOver() bool { return r.policies.Stale() > 0 || r.sids.HasReachable() }
