@@ -1,0 +1,113 @@
+package integration
+
+import (
+	"fmt"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pccd/pccd/test/lab"
+)
+
+func TestReloadChangesTheLimits(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		l := lab.New(t)
+		lists := members{onA(mode, 1, 5), onB(mode, 1, 1), onA(mode, 4, 2)}
+		// Policy n of the extra ones takes destination(n) alone, by a or by b.
+		destination := func(n int) netip.Addr { return netip.MustParseAddr(fmt.Sprintf("2001:db8:e:2::%x", n+1)) }
+		listOf := func(n int) member { return []member{onA(mode, 1, 1), onB(mode, 1, 1)}[n%2] }
+		config := func(limit, extra int) string {
+			steering, policies := lab.Steering, policyOf(100, lists)
+			for n := range extra {
+				steering += fmt.Sprintf("  - {prefix: \"%v/128\", color: %d, endpoint: \"fc00:e::1\"}\n", destination(n), 1000+n)
+				policies += policyOf(uint32(1000+n), members{listOf(n)})
+			}
+			return fmt.Sprintf("dataplane: {sweep_after: 1s}\nlimits: {policies: %d, steered_prefixes: %d}\n%spolicies:\n%s", limit, 2*limit, steering, policies)
+		}
+		d := l.StartDaemon(mode, config(4, 0))
+		d.AwaitUp(100)
+		// After an update, which flow takes which list depends on history, and not on the weights alone.
+		lists = members{onA(mode, 1, 1), onB(mode, 1, 2), onA(mode, 4, 2)}
+		d.Reload(config(4, 0))
+		flows := lab.BothFamilies(80)
+		usual := l.Send(flows)
+		wantSplit(t, usual, lists.split())
+
+		carried := func() (packets uint64) {
+			for _, list := range d.Policy(100).Active().Lists {
+				packets += list.Packets
+			}
+			return packets
+		}
+		during := func(event string, do func()) {
+			t.Helper()
+			before := carried()
+			stream := l.Stream(flows)
+			do()
+			result := stream.Stop()
+			if err, moved := result.Intact(), result.Moved(usual); err != nil || moved > 0 {
+				t.Fatalf("%s: %d of %d packets left their list: %v", event, moved, len(result), err)
+			}
+			if rise := carried() - before; rise != uint64(len(result)) {
+				t.Errorf("%s: the counters rose by %d for %d packets", event, rise, len(result))
+			}
+		}
+		const extra = 40
+		wantExtraPolicies := func() {
+			t.Helper()
+			var toEach []lab.Flow
+			for n := range extra {
+				toEach = append(toEach, lab.Flows(destination(n), 1)...)
+			}
+			result := l.Observe(toEach)
+			for n := range extra {
+				wantPath(t, result[n:n+1], listOf(n).Path)
+			}
+			if list := d.Policy(1000 + extra - 1).Active().Lists[0]; list.Packets == 0 {
+				t.Errorf("the last policy counted nothing: %+v", list)
+			}
+		}
+
+		during("raising and lowering", func() {
+			d.Reload(config(16, 0))
+			d.Reload(config(2, 0))
+		})
+		during("limits that the kernel cannot allocate", func() {
+			d.WriteConfig(strings.Replace(config(2, 0), "steered_prefixes: 4", "steered_prefixes: 1000000000", 1))
+			if _, err := d.TryCommand("reload"); err == nil {
+				t.Error("the file was reloaded")
+			}
+		})
+		// No program on a route or a link may be left with the earlier tables.
+		during("raising, with more policies than the tables held", func() { d.Reload(config(64, extra)) })
+		wantExtraPolicies()
+		wantProgramsOfOneGeneration(t, l.Headend)
+		l.BulkTCP(l.Source, lab.Destination6, bulkSize())
+
+		during("lowering, and a restart", func() {
+			d.Reload(config(extra+1, extra))
+			d.Kill()
+			d.Start()
+			d.AwaitLog(sweptLine)
+		})
+		wantExtraPolicies()
+	})
+}
+
+// wantProgramsOfOneGeneration reads the generation that ends the name of each tunnel program and filter.
+func wantProgramsOfOneGeneration(t *testing.T, node *lab.Node) {
+	t.Helper()
+	state := node.IP("nexthop show") + node.Run("tc", "filter", "show", "dev", "to-source", "ingress")
+	var generations []string
+	for _, match := range programGeneration.FindAllStringSubmatch(state, -1) {
+		generations = append(generations, match[1])
+	}
+	if len(slices.Compact(generations)) != 1 {
+		t.Errorf("the programs are not of one generation:\n%s", state)
+	}
+}
+
+var programGeneration = regexp.MustCompile(`(?:pccd_\w+:\d+:\w+|pccd:tc-ingress):(\d+)`)
