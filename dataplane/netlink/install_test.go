@@ -58,7 +58,8 @@ func TestLabelStacks(t *testing.T) {
 		key := policy.Key{Color: 1, Endpoint: netip.MustParseAddr(c.endpoint)}
 		changes.Set[0].Policy, changes.Steer[0].Policy, changes.Steer[1].Policy = key, key, key
 		h.apply(changes)
-		if h.shows("route get 198.51.100.7\nroute get 2001:db8:e::7", c.ipv4, c.ipv6); t.Failed() {
+		h.shows("route get 198.51.100.7\nroute get 2001:db8:e::7", c.ipv4, c.ipv6)
+		if t.Failed() {
 			t.Fatalf("in the case %q", c.name)
 		}
 	}

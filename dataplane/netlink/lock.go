@@ -26,7 +26,8 @@ func lockNamespace() (int, error) {
 	// struct fanout_args: the group with its type, then the most members.
 	args := binary.NativeEndian.AppendUint32(nil, lockGroup|unix.PACKET_FANOUT_HASH<<16)
 	args = binary.NativeEndian.AppendUint32(args, 1)
-	if err = unix.SetsockoptString(fd, unix.SOL_PACKET, unix.PACKET_FANOUT, string(args)); err == nil {
+	err = unix.SetsockoptString(fd, unix.SOL_PACKET, unix.PACKET_FANOUT, string(args))
+	if err == nil {
 		return fd, nil
 	}
 	unix.Close(fd)

@@ -147,11 +147,9 @@ func (h Hop) flags(family uint8) uint8 {
 }
 
 func (h Hop) append(b []byte, family uint8) []byte {
-	switch {
-	case !h.Gateway.IsValid():
-	case Family(h.Gateway) == family:
+	if h.Gateway.IsValid() && Family(h.Gateway) == family {
 		b = appendAttr(b, unix.RTA_GATEWAY, h.Gateway.AsSlice())
-	default:
+	} else if h.Gateway.IsValid() {
 		via := native.AppendUint16(nil, uint16(Family(h.Gateway)))
 		b = appendAttr(b, unix.RTA_VIA, append(via, h.Gateway.AsSlice()...))
 	}
