@@ -34,21 +34,12 @@ func (d *Dataplane) Prepare(config dataplane.Config) (txn.Change, error) {
 func (d *Dataplane) commit(config dataplane.Config, tables txn.Change) {
 	generation := d.programs.Generation()
 	tables.Commit()
-	resized := d.programs.Generation() != generation
 	d.configure(config)
-	if resized {
+	if d.programs.Generation() != generation {
 		d.parts.replacePrograms()
 	}
-	if !d.started {
-		return
-	}
-	d.enforce()
-	// Before the first sweep, adopted routes may still use the earlier programs.
-	if !resized || !d.swept {
-		return
-	}
-	if err := d.programs.Sweep(); err != nil {
-		d.log.WithError(err).Warn("could not remove the BPF tables of the earlier limits")
+	if d.started {
+		d.enforce()
 	}
 }
 

@@ -37,8 +37,8 @@ type Dataplane struct {
 	waker    *waker
 	relay    *relay
 
-	parts          *reconciler
-	started, swept bool
+	parts   *reconciler
+	started bool
 }
 
 // Open takes charge of pccd's kernel objects in the calling thread's network

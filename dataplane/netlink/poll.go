@@ -22,7 +22,6 @@ func (d *Dataplane) Poll() dataplane.Events {
 // Sweep implements [dataplane.Dataplane].
 func (d *Dataplane) Sweep() error {
 	defer d.wakeIfBusy()
-	d.swept = true
 	return d.parts.sweep()
 }
 
