@@ -33,7 +33,8 @@ func newFakePCE(r *rig, conn net.Conn) *fakePCE {
 			<-p.deaf
 			m, err := readMessage(conn)
 			p.mu.Lock()
-			if p.closed = err != nil; p.closed {
+			p.closed = err != nil
+			if p.closed {
 				p.mu.Unlock()
 				return
 			}

@@ -179,7 +179,8 @@ func (p *fuzzPlay) listen() {
 		if s := &p.pces[i]; s.conn != nil {
 			for _, raw := range s.conn.take() {
 				m, err := pcep.Parse(unhex(raw))
-				if err = errors.Join(err, m.Err()); err != nil {
+				err = errors.Join(err, m.Err())
+				if err != nil {
 					p.t.Fatalf("the PCC sent %s: %v", raw, err)
 				}
 				if m.Type == pcep.MsgReport {
@@ -242,7 +243,8 @@ func (p *fuzzPlay) finish() {
 		s := &p.pces[i]
 		known := maps.Clone(s.lsps)
 		s.conn.send(trigger(99, 0))
-		if p.listen(); !maps.Equal(known, s.lsps) {
+		p.listen()
+		if !maps.Equal(known, s.lsps) {
 			p.t.Fatalf("PCE %d knew\n%v\nand a synchronisation gives\n%v", i, known, s.lsps)
 		}
 	}

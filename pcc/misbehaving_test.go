@@ -145,7 +145,8 @@ func TestWorkFollowsWhatChanged(t *testing.T) {
 			t.Errorf("%d records were written, want the LSP once and the version twice", n)
 		}
 		turns := r.turns.Load()
-		if r.pass(time.Hour); r.turns.Load() != turns {
+		r.pass(time.Hour)
+		if r.turns.Load() != turns {
 			t.Error("the loop woke while nothing happened")
 		}
 	}, manyConfigured(1000), func(r *rig) { r.config.Addresses = []netip.Addr{netip.MustParseAddr(head4)} })

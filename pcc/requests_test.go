@@ -193,7 +193,8 @@ func TestAnOverloadedPCEIsLeftAlone(t *testing.T) {
 		p := r.asked()
 		p.exchange(message(5, notify(2, 1, tlv(2, u32(100)))))
 		r.pass(99 * time.Second)
-		if p.expect(); !r.status(0).Overloaded {
+		p.expect()
+		if !r.status(0).Overloaded {
 			t.Error("status does not show the overload")
 		}
 		r.pass(21 * time.Second)

@@ -49,7 +49,8 @@ func TestAllThatWasReportedComesBack(t *testing.T) {
 		r.restart()
 		r.expectForwarding(forwarding)
 		p = r.open(0, fullOpen)
-		if p.expect(before...); r.store.puts != puts {
+		p.expect(before...)
+		if r.store.puts != puts {
 			t.Errorf("the restart wrote %d records", r.store.puts-puts)
 		}
 		next := mplsLSP(4, "next", 400) // 3 was used once

@@ -103,7 +103,8 @@ func (r *rig) start() error {
 		return false
 	}
 	var err error
-	if r.client, err = New(r.config, Headend{RIB: r.rib, Post: post, Store: r.store, Log: log}); err != nil {
+	r.client, err = New(r.config, Headend{RIB: r.rib, Post: post, Store: r.store, Log: log})
+	if err != nil {
 		return err
 	}
 	if !r.sockets {

@@ -46,7 +46,8 @@ func TestSynchronisationIsSkippedOnlyAtEqualVersions(t *testing.T) {
 		r.versionedGold().hangUp()
 		p := r.open(0, versionedOpen(2))
 		p.expectOffer(2)
-		if p.expect(); !r.status(0).Synchronized {
+		p.expect()
+		if !r.status(0).Synchronized {
 			t.Error("status does not say synchronized")
 		}
 		p.exchange(gold.update(2, ero(viaA)), gold.reportWith(2, created|isActive, dbVersion(2), used(viaA))) // no change

@@ -244,8 +244,10 @@ func (p *CandidatePath) bindingTLVs(setup pcep.SetupType, reported []pcep.TLV) [
 	}
 	var tlvs []pcep.TLV
 	for old := range pcep.All[pcep.Binding](reported) {
+		if old.Empty || old.Flags&pcep.BindingRemove != 0 {
+			continue
+		}
 		switch {
-		case old.Empty || old.Flags&pcep.BindingRemove != 0:
 		case b.Auto:
 			return nil // the PCC has chosen already
 		case b.None || old.Label != want.Label || old.SID != want.SID:
