@@ -29,8 +29,9 @@ type Network interface {
 
 // Routes makes copies, and remembers where they are.
 type Routes struct {
-	view Network
-	keys set.Of[rtnl.RouteKey]
+	view  Network
+	keys  set.Of[rtnl.RouteKey]
+	stale bool
 }
 
 // New returns a maker of copies.
@@ -45,11 +46,23 @@ func (r *Routes) Record(key rtnl.RouteKey, desired fib.Desired) {
 	}
 }
 
-// Outdated returns the keys whose copies may differ after changes of the network.
-func (r *Routes) Outdated(changes network.Changes) []rtnl.RouteKey {
-	if len(changes.Routes) == 0 && !changes.Rerouted {
+// Notice records that the copies may differ after changes of the network. It
+// does not visit them, as it runs for each batch of notifications.
+func (r *Routes) Notice(changes network.Changes) {
+	if len(r.keys) > 0 && (len(changes.Routes) > 0 || changes.Rerouted) {
+		r.stale = true
+	}
+}
+
+// IsStale reports whether TakeOutdated has anything to tell.
+func (r *Routes) IsStale() bool { return r.stale }
+
+// TakeOutdated returns the keys whose copies may differ since the last call.
+func (r *Routes) TakeOutdated() []rtnl.RouteKey {
+	if !r.stale {
 		return nil
 	}
+	r.stale = false
 	return slices.Collect(maps.Keys(r.keys))
 }
 

@@ -54,7 +54,7 @@ func (r *Routes) Notice(changes network.Changes) {
 	if changes.Reloaded {
 		r.invalidateAll()
 	}
-	r.Invalidate(r.decider.copies.Outdated(changes)...)
+	r.decider.copies.Notice(changes)
 }
 
 func (r *Routes) noticeRoute(key rtnl.RouteKey) {

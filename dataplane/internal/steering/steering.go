@@ -184,6 +184,7 @@ func (r *Routes) SetOversize(routes []rtnl.Route) {
 
 // TakeStale returns what is desired at each key that is out of date.
 func (r *Routes) TakeStale() iter.Seq2[rtnl.RouteKey, fib.Desired] {
+	r.Invalidate(r.decider.copies.TakeOutdated()...)
 	if len(r.stale) > 0 {
 		r.describeTables()
 	}
@@ -220,4 +221,6 @@ func (r *Routes) TakeLostBindings() []policy.Segment {
 }
 
 // IsStale reports whether TakeStale or TakeLostBindings has anything to tell.
-func (r *Routes) IsStale() bool { return len(r.stale)+len(r.lostBindings) > 0 }
+func (r *Routes) IsStale() bool {
+	return len(r.stale)+len(r.lostBindings) > 0 || r.decider.copies.IsStale()
+}

@@ -176,6 +176,20 @@ func TestPeersAndFirstSIDsGetBypassRoutes(t *testing.T) {
 	r.want("fc00:a::/32 table 254 metric 1 group 1", "fc00:a::1/128 table 254 metric 1 via fd00::3")
 }
 
+func TestNotificationDoesNotVisitTheCopies(t *testing.T) {
+	r := newRig(t, netip.MustParseAddr("fc00:a::9"))
+	r.other("::/0", "fd00::2", 20)
+	r.steerInto(gold, to("fc00:a::/32"))
+	r.want("fc00:a::/32 table 254 metric 1 group 1", "fc00:a::9/128 table 254 metric 1 via fd00::2")
+	r.other("10.2.0.0/16", "192.0.2.1", 20)
+	if len(r.stale) > 0 || !r.IsStale() {
+		t.Errorf("marked %v at once; stale = %v", r.stale, r.IsStale())
+	}
+	if taken := maps.Collect(r.TakeStale()); len(taken) != 1 || r.IsStale() {
+		t.Errorf("took %v, want the bypass route; stale = %v", taken, r.IsStale())
+	}
+}
+
 func TestPrefixWaitsForItsVRFAndItsTurn(t *testing.T) {
 	r := newRig(t)
 	byName, byNumber := to("10.1.0.0/16"), to("10.1.0.0/16")
