@@ -29,7 +29,7 @@ func (d *Dataplane) CheckList(segments []policy.Segment) error { return d.encap(
 func (d *Dataplane) CheckBinding(sid policy.Segment) error {
 	defer d.wakeIfBusy()
 	d.parts.follow()
-	return binding.Check(sid, d.mirror.View(), d.kernel, d.config)
+	return binding.Check(sid, d.mirror.View(), d.parts.sids, d.encap(), d.config.Protected)
 }
 
 // NextHops implements [dataplane.Dataplane].

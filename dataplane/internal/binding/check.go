@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
@@ -19,21 +18,24 @@ type Network interface {
 	LabelRoute(label uint32) (rtnl.Route, bool)
 }
 
+// Labels are those of dataplane.labels.
+type Labels interface {
+	IsConfigured(label uint32) bool
+}
+
 // Check says why a segment cannot be a binding SID, or nil.
-func Check(sid policy.Segment, view Network, kernel features.Kernel, config dataplane.Config) error {
-	encap := kernel.With(config)
+func Check(sid policy.Segment, view Network, labels Labels, encap features.Encap, peers []netip.Addr) error {
 	if _, err := encap.Mode(sid.Plane()); err != nil {
 		return err
 	}
 	if sid.Plane() == policy.SRv6 {
-		return checkSID(sid, view, config.Protected)
+		return checkSID(sid, view, peers)
 	}
 	_, routed := view.LabelRoute(sid.Label())
-	configured := slices.ContainsFunc(config.Labels, func(route dataplane.LabelRoute) bool { return route.Label == sid.Label() })
 	switch {
 	case sid.Label() < policy.FirstUnreservedLabel:
 		return fmt.Errorf("label %s is reserved", sid)
-	case routed || configured:
+	case routed || labels.IsConfigured(sid.Label()):
 		return fmt.Errorf("label %s is in use by another route", sid)
 	case !encap.MPLS && !encap.Ingress:
 		return errors.New("this kernel has no MPLS, so a binding label needs dataplane.interfaces")

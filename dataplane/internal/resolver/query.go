@@ -27,6 +27,12 @@ func (r *Resolver) Lookup(segment policy.Segment) Resolution {
 	return r.lookup().resolve(segment)
 }
 
+// IsConfigured reports whether Configure gave a label.
+func (r *Resolver) IsConfigured(label uint32) bool {
+	_, ok := r.labels[label]
+	return ok
+}
+
 // AnyInside reports whether an SRv6 first SID lies inside a prefix.
 func (r *Resolver) AnyInside(prefix netip.Prefix) bool { return r.addresses.OverlapsPrefix(prefix) }
 
