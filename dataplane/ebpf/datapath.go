@@ -42,13 +42,17 @@ type Datapath struct {
 	smallestMTU int
 }
 
-// Open is [Load] followed by [Datapath.Start].
+// Open is [Load], [Datapath.Reconfigure] and [Datapath.Start].
 func Open(config dataplane.Config) (*Datapath, error) {
 	d, err := Load(config)
 	if err != nil {
 		return nil, err
 	}
-	if err := d.Start(); err != nil {
+	err = d.Reconfigure(config)
+	if err == nil {
+		err = d.Start()
+	}
+	if err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
@@ -59,7 +63,7 @@ func Open(config dataplane.Config) (*Datapath, error) {
 // Until [Datapath.Start], call only Prepare, Close and the methods that read.
 //
 // Adopted entries forward as they were until they are set again or swept.
-// Tables made for other limits are copied, and those of another layout are not
+// Tables too small for the limits are copied, and those of another layout are not
 // read. The programs that use those go on beside ours until [Datapath.Sweep].
 func Load(config dataplane.Config) (*Datapath, error) {
 	config.Limits = config.Limits.WithDefaults()
@@ -67,7 +71,8 @@ func Load(config dataplane.Config) (*Datapath, error) {
 	_ = rlimit.RemoveMemlock()
 	d, refusal := load(config, adoptMaps)
 	if refusal == nil {
-		if err := d.fitAdopted(); err != nil {
+		// Stored paths may yet raise the limits, so it is for Prepare to shrink.
+		if err := txn.Apply(d.prepareFit(config.Limits, false)); err != nil {
 			return nil, errors.Join(err, d.Close())
 		}
 		return d, nil
@@ -116,7 +121,7 @@ func (d *Datapath) Start() error {
 }
 
 // Prepare does all of a change of configuration that can fail, and nothing that
-// shows. It is valid before Start too.
+// shows. It is valid before Start too, and only then shrinks tables.
 //
 // After committing a change of Source or Reduced, set every policy again; after
 // one of XDP, call Attach. A change of Limits may replace the programs. The
@@ -124,20 +129,20 @@ func (d *Datapath) Start() error {
 // the name is new, move the routes, which meanwhile forward as they did.
 func (d *Datapath) Prepare(config dataplane.Config) (txn.Change, error) {
 	config.Limits = config.Limits.WithDefaults()
-	growth, err := d.prepareGrowth(config.Limits)
+	tables, err := d.prepareTables(config.Limits)
 	if err != nil {
 		return txn.Change{}, err
 	}
 	commit := func() {
-		if growth.Commit != nil {
-			growth.Commit()
+		if tables.Commit != nil {
+			tables.Commit()
 		}
 		d.config = config
 		if d.started {
 			d.writeSettings()
 		}
 	}
-	return txn.Change{Commit: commit, Abort: growth.Abort}, nil
+	return txn.Change{Commit: commit, Abort: tables.Abort}, nil
 }
 
 // Generation changes when a commit replaces the programs and their tables.

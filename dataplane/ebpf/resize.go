@@ -44,12 +44,19 @@ func sizesFor(limits policy.Limits) (mapSizes, error) {
 	}, nil
 }
 
-// fitAdopted resizes adopted maps that are too small for the limits, or larger
-// than a reload would have made them. All that they hold still fits.
-func (d *Datapath) fitAdopted() error {
-	sizes, err := sizesFor(d.config.Limits)
+func (d *Datapath) prepareTables(limits policy.Limits) (txn.Change, error) {
+	if d.started {
+		return d.prepareGrowth(limits)
+	}
+	return d.prepareFit(limits, true)
+}
+
+// prepareFit resizes maps that are too small for the limits and, with shrink,
+// those larger than a reload would have made them. All that they hold still fits.
+func (d *Datapath) prepareFit(limits policy.Limits, shrink bool) (txn.Change, error) {
+	sizes, err := sizesFor(limits)
 	if err != nil {
-		return err
+		return txn.Change{}, err
 	}
 	used := map[string]int{
 		objects.BPFMapPccdPolicies: len(d.policies.bySlot),
@@ -59,12 +66,12 @@ func (d *Datapath) fitAdopted() error {
 	}
 	for name, wanted := range sizes {
 		size := d.maps.byName[name].MaxEntries()
-		if size < wanted || size/2 > max(wanted, uint32(used[name])) {
+		if size < wanted || shrink && size/2 > max(wanted, uint32(used[name])) {
 			size = max(wanted, uint32(used[name]))
 		}
 		sizes[name] = size
 	}
-	return txn.Apply(d.prepareResize(sizes))
+	return d.prepareResize(sizes)
 }
 
 // prepareGrowth shrinks no map, and at least doubles one that is too small, so

@@ -86,7 +86,9 @@ func (r *reconciler) flush() {
 	if err := r.nexthops.Collect(); err != nil {
 		r.log.WithError(err).Warn("could not delete a nexthop")
 		r.auditor.Schedule(audit.Request{Retry: true})
+		return
 	}
+	r.freeReplacedPrograms()
 }
 
 func (r *reconciler) flushPrograms() {

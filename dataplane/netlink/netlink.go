@@ -51,7 +51,12 @@ func Open(config dataplane.Config, log logrus.FieldLogger) (dataplane.Dataplane,
 	if err != nil {
 		return nil, err
 	}
-	if err := d.Start(); err != nil {
+	// It fits the tables of an earlier process to the limits.
+	err = d.Reconfigure(config)
+	if err == nil {
+		err = d.Start()
+	}
+	if err != nil {
 		d.release()
 		return nil, err
 	}

@@ -90,6 +90,7 @@ func (r *reconciler) sweep() error {
 	r.policies.Sweep()
 	r.attacher.Sweep()
 	r.settle()
+	r.swept = true
 	if len(unclaimed) > 0 {
 		r.log.WithField("routes", len(unclaimed)).Info("swept what no source asked for again")
 	}

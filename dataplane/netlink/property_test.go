@@ -18,6 +18,8 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
+var peers = []netip.Addr{netip.MustParseAddr("198.51.100.9"), netip.MustParseAddr("2001:db8:e::9")}
+
 // model stands in for the RIB: it keeps the wanted policies, and applies those that the
 // reachable first SIDs allow.
 type model struct {
@@ -108,6 +110,15 @@ func (m *model) changeNetwork() string {
 	return strings.SplitN(commands, "\n", 2)[0]
 }
 
+func (m *model) changeSettings() string {
+	m.settings.Limits.Policies = 64 << m.random.IntN(4)
+	m.settings.Interfaces = pick(m.random, nil, []string{"in"}, []string{"in", "a"})
+	m.settings.Reduced = m.random.IntN(2) == 0
+	m.settings.Protected = pick(m.random, nil, peers)
+	m.check(m.Reconfigure(m.settings))
+	return fmt.Sprint("reload ", m.settings.Limits.Policies, m.settings.Interfaces, m.settings.Reduced, m.settings.Protected)
+}
+
 // evaluate applies the difference between what is wanted and what was applied.
 func (m *model) evaluate() (changed bool) {
 	var changes policy.Changes
@@ -189,13 +200,16 @@ func runHistory(t *testing.T, encap dataplane.Encap, seed uint64) {
 	if encap == dataplane.EncapKernel {
 		m.sids = append(m.sids, "100", "200")
 	}
-	m.settings.Protected = []netip.Addr{netip.MustParseAddr("198.51.100.9"), netip.MustParseAddr("2001:db8:e::9")}
+	m.settings.Protected = peers
 	m.open()
 	m.forget()
 	const steps = 60
 	restartAt := m.random.IntN(steps)
 	for step := range steps {
 		t.Log(pick(m.random, m.changePolicy, m.changeSteering, m.changeNetwork)())
+		if m.random.IntN(15) == 0 {
+			t.Log(m.changeSettings())
+		}
 		if step == restartAt {
 			t.Log("restart")
 			m.restart()

@@ -1,6 +1,8 @@
 package netlink
 
 import (
+	"slices"
+
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/dataplane"
@@ -46,6 +48,11 @@ type reconciler struct {
 	encap features.Encap
 	// adoptedLinks are those of an earlier process's nexthops.
 	adoptedLinks []int
+	swept        bool
+	// replaced is set from a new generation of programs until the earlier one is
+	// freed, and earlierTunnels are the nexthops that ran the earlier programs.
+	replaced       bool
+	earlierTunnels []rtnl.Target
 	// refusals counts the policies that could not be installed.
 	refusals uint64
 }
@@ -93,8 +100,23 @@ func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
 
 // replacePrograms moves all that uses a BPF program to its new generation.
 func (r *reconciler) replacePrograms() {
+	r.replaced = true
+	r.earlierTunnels = r.nexthops.Tunnels()
 	r.replan()
 	r.oversize.Invalidate()
+}
+
+// freeReplacedPrograms lets go of the records that only an earlier generation
+// reads, once no route can lead into it.
+func (r *reconciler) freeReplacedPrograms() {
+	if !r.replaced || !r.swept || slices.ContainsFunc(r.earlierTunnels, r.nexthops.Has) {
+		return
+	}
+	r.replaced = false
+	r.earlierTunnels = nil
+	if err := r.programs.Sweep(); err != nil {
+		r.log.WithError(err).Warn("could not free the BPF tables of the earlier limits")
+	}
 }
 
 func (r *reconciler) replan() {

@@ -87,6 +87,19 @@ func NewTable(conn rtnl.Batcher, view Network) *Table {
 // Len counts the targets and groups on record.
 func (t *Table) Len() int { return len(t.byTarget) + len(t.groups) }
 
+// Tunnels returns the targets in use that run a BPF program.
+func (t *Table) Tunnels() (targets []rtnl.Target) {
+	for target := range t.byTarget {
+		if target.Encap.IsBPF() {
+			targets = append(targets, target)
+		}
+	}
+	return targets
+}
+
+// Has reports whether a target is in use.
+func (t *Table) Has(target rtnl.Target) bool { return len(t.byTarget[target]) > 0 }
+
 func (t *Table) freeID() uint32 {
 	for {
 		t.latestID++
