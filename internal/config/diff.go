@@ -61,6 +61,14 @@ func (c *Config) CompareListSettings(next *Config) Difference[policy.ListSelecto
 		})
 }
 
+func (c *Config) comparePCEs(next *Config) Difference[pcc.PCE] {
+	return compare(c.PCC.PCEs, next.PCC.PCEs, func(p pcc.PCE) netip.AddrPort { return p.Address }, samePCE)
+}
+
+func (c *Config) compareNeighbors(next *Config) Difference[bgp.Neighbor] {
+	return compare(c.BGP.Neighbors, next.BGP.Neighbors, func(n bgp.Neighbor) netip.Addr { return n.Address }, deepEqual)
+}
+
 // Change sums up how one part of the file differs. A part that is not a list
 // has Changed 1.
 type Change struct {
@@ -80,8 +88,8 @@ func (c *Config) Changes(next *Config) []Change {
 		c.ComparePaths(next).count("candidate_paths"),
 		c.CompareSteering(next).count("steering"),
 		c.CompareListSettings(next).count("list_settings"),
-		compare(c.PCC.PCEs, next.PCC.PCEs, func(p pcc.PCE) netip.AddrPort { return p.Address }, samePCE).count("pces"),
-		compare(c.BGP.Neighbors, next.BGP.Neighbors, func(n bgp.Neighbor) netip.Addr { return n.Address }, deepEqual).count("bgp.neighbors"),
+		c.comparePCEs(next).count("pces"),
+		c.compareNeighbors(next).count("bgp.neighbors"),
 	}
 	before, after := c.sections(), next.sections()
 	for _, part := range slices.Sorted(maps.Keys(before)) {

@@ -1,8 +1,10 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/pccd/pccd/policy"
 )
@@ -44,20 +46,47 @@ func (l *loader) fitLimits(keys limitKeys) {
 	l.config.Dataplane.Limits = l.config.RIB.Limits
 }
 
-// CheckLimits says which of the limits that the file gives a RIB would pass
-// that holds used, with what peers have sent.
-func (c *Config) CheckLimits(used policy.Limits) error {
+// CheckLimits says which limits of next would be too low after a reload from c.
+// The RIB would then hold used, with what peers have sent.
+func (c *Config) CheckLimits(next *Config, used policy.Limits, tooWide []policy.Width) error {
+	err := errors.Join(next.checkTotals("those from peers", used), next.checkWidths(tooWide))
+	if err != nil && len(c.comparePCEs(next).Removed)+len(c.compareNeighbors(next).Removed) > 0 {
+		return errors.Join(err, errPeerStillCounts)
+	}
+	return err
+}
+
+// A removed peer's routes leave in batches after the commit, and the dataplane
+// must have room for them until then.
+var errPeerStillCounts = errors.New("limits: what a peer has sent counts until it is gone; " +
+	"remove the peer in one reload, and lower the limit in the next")
+
+func (c *Config) checkTotals(others string, used policy.Limits) error {
 	check := func(key, what string, limit, used int) error {
 		if limit == 0 || used <= limit {
 			return nil
 		}
-		return fmt.Errorf("limits.%s: with those from peers there would be %d %s, and the limit is %d", key, used, what, limit)
+		return fmt.Errorf("limits.%s: with %s there would be %d %s, and the limit is %d", key, others, used, what, limit)
 	}
 	return errors.Join(
 		check("policies", "policies", c.GivenLimits.Policies, used.Policies),
 		check("candidate_paths", "candidate paths", c.GivenLimits.Paths, used.Paths),
 		check("segment_lists", "segment lists", c.GivenLimits.Lists, used.Lists),
 		check("steered_prefixes", "steered prefixes", c.GivenLimits.Routes, used.Routes))
+}
+
+// checkWidths names the widest policy, whose number is the limit that all would fit.
+func (c *Config) checkWidths(tooWide []policy.Width) error {
+	if len(tooWide) == 0 {
+		return nil
+	}
+	widest := slices.MaxFunc(tooWide, func(a, b policy.Width) int { return cmp.Compare(a.Lists, b.Lists) })
+	err := fmt.Errorf("limits.lists_per_policy: the policy of %s needs %d segment lists, and the limit is %d",
+		widest.Policy, widest.Lists, c.GivenLimits.WithDefaults().Members)
+	if len(tooWide) > 1 {
+		return fmt.Errorf("%w; %d policies are over it", err, len(tooWide))
+	}
+	return err
 }
 
 // WidestLimits returns the highest limits that [Config.LimitsFor] can come to.

@@ -24,7 +24,7 @@ func (l link) repeats(other link) bool {
 	return l.from == other.from && l.to == other.to && l.isBackup == other.isBackup
 }
 
-func (l *loader) segmentLists(v value) []policy.List {
+func (l *loader) segmentLists(v value, key policy.Key) []policy.List {
 	if v.count() > maxListsPerPath {
 		v.fail("has more than %d segment lists", maxListsPerPath)
 		return nil
@@ -58,7 +58,7 @@ func (l *loader) segmentLists(v value) []policy.List {
 	}
 	// A list that could not be read would make sound links look wrong.
 	if len(l.report.problems) == problems && len(lists) > 0 {
-		l.checkRoles(v, lists)
+		l.checkRoles(v, key, lists)
 		joinLists(lists, links)
 	}
 	return lists
@@ -96,15 +96,15 @@ func opposite(v value) policy.Opposite {
 	}
 }
 
-func (l *loader) checkRoles(v value, lists []policy.List) {
+func (l *loader) checkRoles(v value, key policy.Key, lists []policy.List) {
 	forward := 0
 	for i := range lists {
 		if lists[i].Role == policy.Forward {
 			forward++
 		}
 	}
-	if limit := l.config.RIB.Limits.WithDefaults().Members; forward > limit {
-		v.fail("has %d forward lists, and limits.lists_per_policy is %d", forward, limit)
+	if limit := l.config.RIB.Limits.WithDefaults().Members; forward > limit && isComplete(key) {
+		v.fail("the policy of %s has %d forward lists here, and limits.lists_per_policy is %d", key, forward, limit)
 	}
 	if forward == 0 {
 		v.fail("needs a list whose role is forward")

@@ -88,7 +88,7 @@ func (l *loader) candidatePath(s *section, key policy.Key) *policy.CandidatePath
 	case constituents.count() > 0:
 		path.Lists = l.constituents(constituents, key)
 	default:
-		path.Lists = l.segmentLists(s.need("segment_lists"))
+		path.Lists = l.segmentLists(s.need("segment_lists"), path.Policy)
 	}
 	delegate := s.get("delegate")
 	path.Delegate = delegate.boolean(false)

@@ -67,8 +67,9 @@ func (e *Engine) prepare(next *config.Config) (txn.Change, error) {
 	}
 	// The parts have said what the RIB must hold, and that sizes the dataplane.
 	used, err := e.rib.UsageAfter(plan.Edit)
-	refusals = append(refusals, err, next.CheckLimits(used))
 	limits := next.LimitsFor(used)
+	tooWide := e.rib.TooWideAfter(plan.Edit, ribOptions(next, limits))
+	refusals = append(refusals, err, e.config.CheckLimits(next, used, tooWide))
 	refusals = append(refusals, all.Add(e.dataplane.Prepare(e.dataplaneConfig(next, limits))))
 	if err := errors.Join(refusals...); err != nil {
 		return txn.Change{}, err
