@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -162,7 +163,9 @@ func TestADestroyedHeaderLosesNothingUnsaid(t *testing.T) {
 				// Format 1 does not number its commits, so it cannot always tell.
 				named := h.version == 1 && s.holds(h.before) && strings.Contains(warning, "the last commit is undone") && strings.Contains(warning, drainAdded)
 				wronglyBlamed := at == h.older && strings.Contains(warning, "recovered")
-				if !whole && !named || whole && !strings.Contains(warning, "nothing was lost") || wronglyBlamed {
+				// A wiped older header looks like a newer one whose commit is wiped too.
+				reassured := strings.Contains(warning, "nothing was lost") || at == h.older && strings.Contains(warning, "if that was the newer")
+				if !whole && !named || whole && !reassured || wronglyBlamed {
 					t.Fatalf("%s, case %d at %d: whole is %t, and the warning %q", h.name, i, at, whole, warning)
 				}
 			}
@@ -179,12 +182,25 @@ func (h history) alterTheDrain(data []byte) {
 	h.root(data)[bytes.Index(h.root(data), []byte("list 7"))] = 'L'
 }
 
+// flipFormat flips bits of the last commit's format, whose value follows its key.
+func (h history) flipFormat(bits byte) func([]byte) {
+	return func(data []byte) {
+		h.root(data)[bytes.Index(h.root(data), versionKey)+len(versionKey)+3] ^= bits
+	}
+}
+
 func TestALostCommitIsNamedAsFarAsItCanBeRead(t *testing.T) {
 	for _, h := range histories(t) {
-		for want, spoil := range map[string]func([]byte){
-			`that loses: record "List 7" of table "drains" (added)`: h.alterTheDrain,
-			"what that loses cannot be named":                       func(data []byte) { clear(h.root(data)) },
+		for _, c := range []struct {
+			want  string
+			spoil func([]byte)
+		}{
+			{`that loses: record "List 7" of table "drains" (added)`, h.alterTheDrain},
+			{"that loses: " + drainAdded, h.flipFormat(byte(h.version) ^ 3)},
+			{"that loses: " + drainAdded, h.flipFormat(byte(h.version))},
+			{"what that loses cannot be named", func(data []byte) { clear(h.root(data)) }},
 		} {
+			want, spoil := c.want, c.spoil
 			s, warning := h.read(t, func(data []byte) {
 				spoil(data)
 				data[h.newest+checksumOffset]++
@@ -197,14 +213,17 @@ func TestALostCommitIsNamedAsFarAsItCanBeRead(t *testing.T) {
 			data := bytes.Clone(h.data)
 			spoil(data)
 			_, _, err := readFile(bytes.NewReader(data), int64(len(data)))
-			if said := fmt.Sprint(err); !strings.Contains(said, want) || !strings.Contains(said, fmt.Sprintf("header at byte %d ", h.newest)) {
+			if said := fmt.Sprint(err); errors.Is(err, errNewerFormat) || !strings.Contains(said, want) || !strings.Contains(said, fmt.Sprintf("header at byte %d ", h.newest)) {
 				t.Errorf("%s: the error is %v", h.name, err)
 			}
 			s, warning = h.read(t, func(data []byte) {
 				spoil(data)
 				clear(data[h.newest : h.newest+headerSize])
 			})
-			if !s.holds(h.before) || warning == "" {
+			// Format 1 may be left with several commits that could be the lost one.
+			named := strings.Contains(warning, strings.TrimPrefix(want, "that loses: ")) || h.version == 1 && strings.Contains(warning, "unless its pages were destroyed too, its changes are among")
+			reassured := h.version > 1 && strings.Contains(warning, "nothing was lost")
+			if !s.holds(h.before) || !strings.Contains(warning, "is undone") || !named || reassured {
 				t.Errorf("%s: following the advice gave the warning %q", h.name, warning)
 			}
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -80,7 +81,9 @@ func (f *stateFile) explain(err error) error {
 		return fmt.Errorf("the state file %s is %w; each needs its own state_dir", f.path, err)
 	case errors.Is(err, errNewerFormat):
 		return fmt.Errorf("the state file %s was %w; run that release, or move the file away to start without it", f.path, err)
-	case isDamage(err):
+	case errors.Is(err, syscall.EROFS), errors.Is(err, os.ErrPermission):
+		err = cmp.Or(checkWritable(filepath.Dir(f.path)), fmt.Errorf("cannot write in it: %w", err))
+	case !isReadFailure(err):
 		return fmt.Errorf("the state file %s is corrupt (%w); restore it, or move it away to start without it", f.path, err)
 	}
 	return fmt.Errorf("opening the state file %s: %w", f.path, err)

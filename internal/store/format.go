@@ -12,7 +12,8 @@ import (
 )
 
 // formatVersion is 2 since records are tagged. A new field or table does not
-// raise it; a change that an older release would misread does.
+// raise it; a change that an older release would misread does. Raising it
+// takes a new file: two formats in one file are taken for damage.
 const formatVersion = 2
 
 // The meta bucket holds the version (uint32), the digest and the commit's number
@@ -30,6 +31,8 @@ var crcTable = crc64.MakeTable(crc64.ECMA)
 
 // errNewerFormat marks a file that is sound but not ours to read.
 var errNewerFormat = errors.New("written by a newer pccd")
+
+var errNoFormat = errors.New("it has no format version")
 
 func checksum(table, key, value []byte) uint64 {
 	var sum uint64

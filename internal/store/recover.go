@@ -35,7 +35,7 @@ func readFile(file io.ReaderAt, size int64) (snapshot, *damage, error) {
 	}
 	current, err := p.readCommit(newest)
 	switch {
-	case err != nil && !isDamage(err):
+	case isReadFailure(err):
 		return snapshot{}, nil, err
 	case !trusted(1 - best):
 		return p.recoverHeader(newest, other, current, err)
@@ -47,11 +47,8 @@ func readFile(file io.ReaderAt, size int64) (snapshot, *damage, error) {
 	return current, nil, nil
 }
 
-// isDamage tells a fault in the file's bytes from a failure to read them.
-func isDamage(err error) bool {
-	var errno syscall.Errno
-	return !errors.Is(err, errNewerFormat) && !errors.As(err, &errno)
-}
+// isReadFailure tells a failure to read the file's bytes from a fault in them.
+func isReadFailure(err error) bool { return errors.As(err, new(syscall.Errno)) }
 
 // explainBroken refuses a file whose last commit has damaged pages. Undoing an
 // acknowledged commit, such as a drain, moves traffic, so that is left to the
@@ -60,6 +57,10 @@ func (p pages) explainBroken(page uint64, older header, broken snapshot, fault e
 	previous, err := p.readCommit(older)
 	if err != nil {
 		return fault
+	}
+	// No checksum covers the format, but a file has only one.
+	if errors.Is(fault, errNewerFormat) {
+		fault = fmt.Errorf("its format has turned from %d into %d", previous.version, broken.version)
 	}
 	loss := lostCommit(previous, broken, fmt.Sprintf("the commit before is whole, and zeroing the header at byte %d goes back to it", page*p.size))
 	return fmt.Errorf("in its last commit, %w; %s", fault, loss.words(nil))
@@ -83,6 +84,7 @@ func lostCommit(kept, broken snapshot, summary string) *damage {
 // then still in the file. current and fault are the result of reading the valid
 // header's commit.
 func (p pages) recoverHeader(valid, damaged header, current snapshot, fault error) (snapshot, *damage, error) {
+	const undone = "its last commit has a damaged header and damaged pages, and is undone"
 	s := search{pages: p, valid: valid, damaged: damaged, current: current}
 	age := s.age()
 	if age != older {
@@ -100,20 +102,23 @@ func (p pages) recoverHeader(valid, damaged header, current snapshot, fault erro
 			d.summary += "; recovered"
 		}
 		return s.found, d, nil
+	case errors.Is(fault, errNewerFormat):
+		return snapshot{}, nil, fault
 	case fault != nil:
 		return snapshot{}, nil, fmt.Errorf("one header is damaged, and under the other %w", fault)
 	case age == older:
 		return current, &damage{summary: "the older of its two headers is damaged; nothing was lost"}, nil
+	case s.broken.tables != nil:
+		return current, lostCommit(current, s.broken, undone), nil
 	case age == newer && (s.rootIsPlausible() || len(s.doubtful.changes) == 0):
 		broken, _ := p.readTree(damaged.Root)
-		return current, lostCommit(current, broken, "its last commit has a damaged header and damaged pages, and is undone"), nil
+		return current, lostCommit(current, broken, undone), nil
 	case len(s.doubtful.changes) > 0:
 		s.doubtful.summary = "one of its two headers is destroyed; if that was the older, nothing was lost; " +
 			"if the newer, the last commit is undone, and unless its pages were destroyed too, its changes are among these"
 		return current, &s.doubtful, nil
 	}
-	return current, &damage{summary: "one of its two headers is destroyed; the file holds no later commit than the other's, " +
-		"so nothing was lost unless that commit's pages were destroyed too"}, nil
+	return current, lostCommit(current, snapshot{}, "one of its two headers is destroyed; if that was the newer, the last commit is undone"), nil
 }
 
 // age is that of a damaged header, compared with the valid one.
@@ -135,6 +140,8 @@ type search struct {
 	// A crash can leave a second, that never got a header.
 	matches int
 	found   snapshot
+	// broken is what can be read of a provably later commit that is not whole.
+	broken snapshot
 	// doubtful are the changes of all commits that may be the later one.
 	doubtful damage
 }
@@ -188,7 +195,11 @@ func (s *search) rootIsPlausible() bool {
 }
 
 // mayBeNext holds for every commit of format 1, which records no number.
-func (s *search) mayBeNext(t *tree) bool { return t.version == 1 || t.commit == s.valid.Commit+1 }
+func (s *search) mayBeNext(t *tree) bool {
+	return t.version == 1 || s.current.version == 1 || s.isNext(t)
+}
+
+func (s *search) isNext(t *tree) bool { return t.commit == s.valid.Commit+1 }
 
 func (s *search) match(found snapshot) {
 	s.found = found
@@ -200,7 +211,7 @@ func (s *search) scan() error {
 	candidates := 0
 	for root := s.count - 1; root >= 2 && candidates < maxCandidates; root-- {
 		t, err := s.openTree(root)
-		if err != nil && !isDamage(err) {
+		if isReadFailure(err) {
 			return err
 		}
 		if err != nil || root == s.valid.Root || !s.mayBeNext(t) {
@@ -208,12 +219,17 @@ func (s *search) scan() error {
 		}
 		candidates++
 		found, err := t.read()
-		if err != nil {
-			continue
+		if isReadFailure(err) {
+			return err
 		}
 		// Only a later commit can use a page that the file did not have before.
-		if found.version > 1 || found.highestPage >= s.valid.Pages {
+		later := s.isNext(t) || found.highestPage >= s.valid.Pages
+		if later && err == nil {
 			s.match(found)
+		}
+		// The pages of an earlier commit may have been reused, and lead anywhere.
+		if err != nil && (s.isNext(t) || root >= s.valid.Pages) {
+			s.broken = found
 		}
 		s.doubtful.compare(s.current, found)
 	}

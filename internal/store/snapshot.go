@@ -56,19 +56,27 @@ func (p pages) openTree(root uint64) (*tree, error) {
 	t.version = uint32(number(versionKey, 4))
 	t.commit = number(commitKey, 8)
 	t.digest = number(digestKey, 8)
-	if t.version == 0 {
-		return nil, errors.New("it has no format version")
-	}
-	if t.version > formatVersion {
-		return nil, fmt.Errorf("%w: its format is %d, and this release reads up to %d", errNewerFormat, t.version, formatVersion)
+	if len(fields) == 0 {
+		return nil, errNoFormat
 	}
 	return t, nil
+}
+
+func (t *tree) checkFormat() error {
+	if t.version == 0 {
+		return errNoFormat
+	}
+	if t.version > formatVersion {
+		return fmt.Errorf("%w: its format is %d, and this release reads up to %d", errNewerFormat, t.version, formatVersion)
+	}
+	return nil
 }
 
 // read reads every record. With an error it returns what it could read, which
 // is good only for naming what is lost.
 func (t *tree) read() (s snapshot, err error) {
 	s = snapshot{version: t.version, tables: map[string][]record{}, unreadable: map[string]bool{}}
+	err = t.checkFormat()
 	var digest uint64
 	for _, table := range t.tables {
 		records, fault := t.reader.records(table)

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/sirupsen/logrus/hooks/test"
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 	"golang.org/x/sys/unix"
@@ -110,6 +111,26 @@ func TestMigrationKeepsUnconvertedTablesAndTheOldFile(t *testing.T) {
 	wantFiles(t, dir, map[string][]byte{FileName: nil, "state.db.format1": old})
 }
 
+func TestOnlyAMigrationIsLogged(t *testing.T) {
+	old, _ := writeFile(t, 1, theDrain)
+	dir := dirWith(t, old)
+	log, hook := test.NewNullLogger()
+	for _, dir := range []string{t.TempDir(), dir, dir} {
+		s, err := Open(dir, log)
+		must(t, err)
+		must(t, s.Start())
+		s.Put("t", []byte("k"), nil)
+		must(t, s.Close())
+	}
+	if len(hook.AllEntries()) != 1 {
+		t.Fatalf("%d lines were logged", len(hook.AllEntries()))
+	}
+	want := "release 499eb48 cannot read; the old file is kept as " + filepath.Join(dir, "state.db.format1")
+	if entry := hook.LastEntry(); entry.Data["event"] != "store.migrated" || !strings.HasSuffix(entry.Message, want) {
+		t.Errorf("logged %q with %v", entry.Message, entry.Data)
+	}
+}
+
 func TestMigrationFollowsALink(t *testing.T) {
 	old, _ := writeFile(t, 1, theDrain)
 	target, dir := dirWith(t, old), t.TempDir()
@@ -200,13 +221,16 @@ func TestOpenForeseesThatItCannotWrite(t *testing.T) {
 	must(t, os.Chmod(filepath.Join(readOnly, FileName), 0o400))
 	cases := map[string]string{
 		filepath.Join(empty, "a", "b"): "cannot write in " + empty, dirWith(t, old): "cannot write in",
-		readOnly: "permission denied", filepath.Join(readOnly, FileName): "not a directory",
+		readOnly: "cannot write in " + readOnly + ": permission denied", filepath.Join(readOnly, FileName): "not a directory",
 	}
 	for dir := range cases {
 		_ = os.Chmod(dir, 0o500)
 		t.Cleanup(func() { _ = os.Chmod(dir, 0o700) })
 	}
 	must(t, os.Chmod(empty, 0o500))
+	readOnlyFile := dirWith(t, current)
+	must(t, os.Chmod(filepath.Join(readOnlyFile, FileName), 0o400))
+	cases[readOnlyFile] = "cannot write in it"
 
 	results := make(chan error)
 	for dir, want := range cases {

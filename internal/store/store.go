@@ -46,7 +46,21 @@ func Open(dir string, log logrus.FieldLogger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{file: file, log: log, committer: newCommitter(file.write, log), names: describers{}}, nil
+	s := &Store{file: file, log: log, names: describers{}}
+	s.committer = newCommitter(s.write, log)
+	return s, nil
+}
+
+// write logs a migration, which a full disk may put off until long after Start.
+func (s *Store) write(group writes) error {
+	migrating := s.file.snapshot.version == 1
+	err := s.file.write(group)
+	if migrating && err == nil {
+		s.log.WithField("event", "store.migrated").Infof(
+			"the state file was migrated to format %d, which release 499eb48 cannot read; the old file is kept as %s",
+			formatVersion, s.file.path+format1Suffix)
+	}
+	return err
 }
 
 // Start makes the first write, with all that is staged: it creates the file,

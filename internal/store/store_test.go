@@ -132,10 +132,18 @@ func TestDamageIsRefusedAndTheFileKept(t *testing.T) {
 func TestNewerFormatIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	s := mustOpen(t, dir)
-	must(t, s.file.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte{0, 0, 0, 3}) }))
+	for range 2 { // Both headers of a new file lead to its format.
+		must(t, s.file.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte{0, 0, 0, 3}) }))
+	}
 	must(t, s.Close())
-	if _, err := open(t, dir); err == nil || !strings.Contains(err.Error(), "newer pccd: its format is 3") {
-		t.Errorf("got %v", err)
+	data, err := os.ReadFile(filepath.Join(dir, FileName))
+	must(t, err)
+	oneHeader := bytes.Clone(data)
+	clear(oneHeader[:headerSize])
+	for _, data := range [][]byte{data, oneHeader} {
+		if _, err := open(t, dirWith(t, data)); !strings.Contains(fmt.Sprint(err), "was written by a newer pccd: its format is 3") {
+			t.Errorf("got %v", err)
+		}
 	}
 }
 

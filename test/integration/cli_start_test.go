@@ -40,7 +40,9 @@ func TestCLIRefusesABadStoreAndKeepsForwarding(t *testing.T) {
 				t.Fatal(err)
 			}
 			defer db.Close()
-			check(t, db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte("meta")).Put([]byte("version"), []byte{0, 0, 1, 0}) }))
+			for range 2 { // Both headers of a new file lead to its format.
+				check(t, db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte("meta")).Put([]byte("version"), []byte{0, 0, 1, 0}) }))
+			}
 		}},
 	} {
 		fault.cause()
