@@ -76,6 +76,28 @@ func LinkIndex(zone string) (uint32, error) {
 	return 0, missingLinkError(zone)
 }
 
+// isBroadcast reports a subnet's broadcast address, which TCP would bind in vain.
+// The kernel connects a UDP socket to one only with SO_BROADCAST; nothing is sent.
+func isBroadcast(address netip.AddrPort) bool {
+	if !address.Addr().Is4() {
+		return false
+	}
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(fd)
+	to := &unix.SockaddrInet4{Addr: address.Addr().As4(), Port: int(address.Port())}
+	if err := unix.Connect(fd, to); !errors.Is(err, unix.EACCES) {
+		return false
+	}
+	// A prohibit route gives the same error, but with the option too.
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BROADCAST, 1); err != nil {
+		return false
+	}
+	return unix.Connect(fd, to) == nil
+}
+
 // checkLocal fails unless the host has an address, and may use it.
 func checkLocal(address netip.Addr) error {
 	link, err := LinkIndex(address.Zone())

@@ -3,6 +3,7 @@
 package listen
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -34,7 +35,7 @@ type Settings struct {
 // one may ask for another's port, and it is the other that refuses to give it up.
 type Listener struct {
 	sockets Switch
-	key     string
+	keys    Keys
 	log     logrus.FieldLogger
 
 	// The lock of [ports] guards the rest.
@@ -44,9 +45,19 @@ type Listener struct {
 	timer    *time.Timer
 }
 
-// New returns a listener that is off. Its messages name key, the setting that holds its address.
-func New(key string, log logrus.FieldLogger) *Listener {
-	return &Listener{key: key, log: log}
+// Keys name the settings that hold a listener's address and, if it has its own, the port.
+type Keys struct{ Address, Port string }
+
+func (k Keys) String() string {
+	if k.Port == "" {
+		return k.Address
+	}
+	return k.Address + " and " + k.Port
+}
+
+// New returns a listener that is off.
+func New(keys Keys, log logrus.FieldLogger) *Listener {
+	return &Listener{keys: keys, log: log}
 }
 
 // Prepare reserves the port, without taking connections on it. An address or a
@@ -57,7 +68,7 @@ func (l *Listener) Prepare(settings Settings) (txn.Change, error) {
 	defer ports.Unlock()
 	next, err := l.reserve(settings)
 	if err != nil {
-		return txn.Change{}, fmt.Errorf("%s: cannot listen on %s: %w", l.key, settings.Address, err)
+		return txn.Change{}, fmt.Errorf("%s: cannot listen on %s: %w", l.keys, settings.Address, err)
 	}
 	ports.reserved[l] = next
 	return txn.Change{Commit: func() { l.commit(settings, next) }, Abort: func() { l.abort(next) }}, nil
@@ -77,6 +88,9 @@ func (l *Listener) reserve(settings Settings) (*reservation, error) {
 	}
 	if next.unmoved {
 		return next, CheckMD5Keys(next.address.Addr(), settings.MD5Keys)
+	}
+	if isBroadcast(next.address) {
+		return nil, errors.New("it is a broadcast address, to which no TCP client can connect")
 	}
 	var err error
 	next.socket, err = ports.bind(settings)
@@ -198,10 +212,10 @@ func (l *Listener) closeSocket() {
 
 // report logs a problem once, and its end.
 func (l *Listener) report(err error) {
-	log := l.log.WithFields(logrus.Fields{"key": l.key, "address": l.address().String()})
+	log := l.log.WithFields(logrus.Fields{"key": l.keys.Address, "address": l.address().String()})
 	problem := ""
 	if err != nil {
-		problem = fmt.Sprintf("%s: not listening on %s yet: %v", l.key, l.address(), err)
+		problem = fmt.Sprintf("%s: not listening on %s yet: %v", l.keys, l.address(), err)
 	}
 	if problem == l.problem {
 		return

@@ -102,7 +102,7 @@ func TestEveryMoveOfTwoListeners(t *testing.T) {
 		var both txn.Transaction
 		defer both.Abort()
 		for _, s := range []*server{a, b} {
-			if err := both.Add(s.Prepare(at(pair[s.key]))); err != nil {
+			if err := both.Add(s.Prepare(at(pair[s.keys.Address]))); err != nil {
 				return err
 			}
 		}
@@ -312,4 +312,27 @@ func TestACommitAfterCloseOpensNothing(t *testing.T) {
 	s.Close()
 	change.Commit()
 	foreignListener(t, "tcp", "127.0.0.1:7001", 0)
+}
+
+func TestBroadcastAddressIsRefused(t *testing.T) {
+	link := addLink(t, "eth0")
+	setUp(t, link)
+	addAddress(t, link, "192.0.2.1/25", 0)
+	s := newServer(t, "the.key")
+	_, err := s.Prepare(at("192.0.2.127:7001"))
+	wantError(t, err, "the.key", "broadcast address")
+
+	prohibited := &netlink.Route{Dst: netlink.NewIPNet(net.ParseIP("192.0.2.255")), Type: unix.RTN_PROHIBIT}
+	must(t, netlink.RouteAdd(prohibited))
+	t.Cleanup(func() { must(t, netlink.RouteDel(prohibited)) })
+	s.move("192.0.2.255:7001").awaitProblem("on no interface")
+}
+
+func TestEventsNameOneKey(t *testing.T) {
+	s := newServer(t, "the.address")
+	s.keys.Port = "port"
+	s.move("192.0.2.1:7001").awaitProblem("the.address and port: not listening")
+	if fields := s.logs.LastEntry().Data; fields["event"] != "listen.waiting" || fields["key"] != "the.address" {
+		t.Errorf("the event has %v", fields)
+	}
 }

@@ -41,7 +41,7 @@ type reservation struct {
 func (t *portTable) checkReserved(l *Listener, address netip.AddrPort) error {
 	for other, reserved := range t.reserved {
 		if other != l && overlap(address, reserved.address) {
-			return fmt.Errorf("%s asks for %s too", other.key, reserved.address)
+			return fmt.Errorf("%s asks for %s too", other.keys, reserved.address)
 		}
 	}
 	return nil

@@ -70,7 +70,7 @@ type server struct {
 
 func newServer(t *testing.T, name string) *server {
 	log, logs := test.NewNullLogger()
-	s := &server{New(name, log), t, logs}
+	s := &server{New(Keys{Address: name}, log), t, logs}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

@@ -57,7 +57,7 @@ type Server struct {
 
 // New returns a server without a socket.
 func New(source Source) *Server {
-	s := &Server{listener: listen.New("metrics.listen", source.Log)}
+	s := &Server{listener: listen.New(listen.Keys{Address: "metrics.listen"}, source.Log)}
 	mux := http.NewServeMux()
 	mux.Handle("GET /healthz", probe(source.healthy))
 	mux.Handle("GET /readyz", probe(source.ready))

@@ -24,7 +24,6 @@ const (
 	acceptPause = 100 * time.Millisecond
 	// refusalLogInterval is the least time between two log lines about refused connections.
 	refusalLogInterval = 10 * time.Second
-	listenKeys         = "bgp.listen_address and listen_port"
 )
 
 // Peers are the neighbors that may connect, by address. A link-local one has a zone.
@@ -39,7 +38,7 @@ type Listener struct {
 
 // NewListener returns a listener without a socket.
 func NewListener(log logrus.FieldLogger) *Listener {
-	l := &Listener{socket: listen.New(listenKeys, log), log: log}
+	l := &Listener{socket: listen.New(listen.Keys{Address: "bgp.listen_address", Port: "listen_port"}, log), log: log}
 	l.peers.Store(&Peers{})
 	return l
 }
