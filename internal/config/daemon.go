@@ -22,12 +22,8 @@ func (l *loader) headend(s *section) {
 }
 
 func (l *loader) daemon(file *section) {
-	const longestSocket = 107 // sun_path less its terminator
-	config, socket := &l.config, file.get("control_socket")
-	config.ControlSocket = socket.file(DefaultControlSocket)
-	if len(config.ControlSocket) > longestSocket {
-		socket.fail("a socket's path can have at most %d bytes, and this has %d", longestSocket, len(config.ControlSocket))
-	}
+	config := &l.config
+	config.ControlSocket = file.get("control_socket").socketFile(DefaultControlSocket)
 	config.ControlGroup = file.get("control_group").group()
 	config.StateDir = file.get("state_dir").file(DefaultStateDir)
 

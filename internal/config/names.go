@@ -4,7 +4,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/user"
 	"path"
 	"path/filepath"
 	"regexp"
@@ -12,6 +11,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/pccd/pccd/internal/group"
 	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
@@ -74,9 +74,26 @@ func (v value) file(fallback string) string {
 	return locate(name)
 }
 
+// socketFile reads the name of a Unix socket that pccd creates.
+func (v value) socketFile(fallback string) string {
+	const longest = 107 // sun_path less its terminator
+	name := v.file(fallback)
+	if len(name) > longest {
+		v.fail("a socket's path can have at most %d bytes, and this has %d", longest, len(name))
+	}
+	if _, last := filepath.Split(name); last == "" || last == "." || last == ".." {
+		v.fail("%s is a directory; add the socket's name, as in %s", yamlfile.Quote(name), fallback)
+	}
+	return name
+}
+
 func (v value) group() string {
 	name := v.text("")
-	v.checkName(name, mangledGroup(name), func() bool { return parses(user.LookupGroup(name)) })
+	if group.IsMalformed(name) {
+		v.reject(name, "a group's name, or its number from 0 to 4294967294")
+		return name
+	}
+	v.checkName(name, mangledGroup(name), func() bool { return parses(group.LookUp(name, group.Wait)) })
 	return name
 }
 

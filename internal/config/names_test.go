@@ -40,7 +40,7 @@ func TestMangledNamesNameTheCause(t *testing.T) {
 			"$X": "$ variable", "${X}y": "$ variable", `"a$X"`: "$ variable",
 			"$(pwd)": "is not run", "a`pwd`": "is not run", "`pwd`": "is not run",
 			"%X%": "% variable", "a%X%": "% variable", "a-%i": "% variable",
-			"'{{ x }}'": "placeholder", "<name>": "placeholder",
+			"'{{ x }}'": "placeholder", "{{ x }}": "placeholder", "{{ x | default(1) }}": "placeholder", "<name>": "placeholder",
 			"x\u200b": "invisible character U+200B", "\u202ax": "invisible", "a\u00adb": "invisible", "a\u2009b": "invisible", "x\ufe0f": "invisible",
 			"a–b": "dash U+2013", "a‑b": "dash", "a−b": "dash", "ｘ": "only looks like", "ﬁ": "only looks like",
 			"a, ./b": "several", "a ./b": "several", "a,": "several",
@@ -64,17 +64,22 @@ func TestImpossibleNames(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
-		"dataplane: {interfaces: [“eth*”]}":                                           "typographic quotes",
-		"dataplane: {interfaces: eth* vlan*}":                                         "several",
-		"dataplane: {interfaces: 'eth*,vlan*'}":                                       "several",
-		"dataplane: {interfaces: 'eth[!0]'}":                                          "write [^",
-		"dataplane: {interfaces: " + long(16) + "*}":                                  "Linux allows",
-		fmt.Sprintf(deviceKeys[2], "red*"):                                            "only dataplane.interfaces",
-		"pces: {address: 'fe80::1%eth–0'}":                                            "dash",
-		`state_dir: C:\pccd`:                                                          "backslash",
-		"state_dir: file:///srv":                                                      "URL",
-		"control_group: root:adm":                                                     "group alone",
-		fmt.Sprintf(serverKey, "pce.example:4189"):                                    "host alone",
+		"dataplane: {interfaces: [“eth*”]}":          "typographic quotes",
+		"dataplane: {interfaces: eth* vlan*}":        "several",
+		"dataplane: {interfaces: 'eth*,vlan*'}":      "several",
+		"dataplane: {interfaces: 'eth[!0]'}":         "write [^",
+		"dataplane: {interfaces: " + long(16) + "*}": "Linux allows",
+		fmt.Sprintf(deviceKeys[2], "red*"):           "only dataplane.interfaces",
+		"pces: {address: 'fe80::1%eth–0'}":           "dash",
+		`state_dir: C:\pccd`:                         "backslash",
+		"state_dir: file:///srv":                     "URL",
+		"control_group: -1":                          "number from 0 to",
+		"control_group: 4294967295":                  "number from 0 to",
+		"control_group: 1.5":                         "number from 0 to",
+		"control_socket: /run/pccd/":                 "is a directory",
+		"control_socket: /run/pccd/..":               "is a directory",
+		"control_group: root:adm":                    "group alone",
+		fmt.Sprintf(serverKey, "pce.example:4189"):   "host alone",
 		"list_settings: {color: 1, endpoint: 1.1.1.1, id: 1, candidate_path: “gold”}": "typographic quotes",
 	} {
 		expectFault(t, path, text, want)
@@ -92,6 +97,20 @@ func TestMangledValuesNameTheCause(t *testing.T) {
 		}
 	}
 	expectFault(t, "f", "dataplane: {interfaces: [${IF}]}", "$ variable")
+	expectFault(t, "f", "limits:\n  policies: {{ n }}", "placeholder")
+}
+
+func TestAGroupOfADirectoryServiceExists(t *testing.T) {
+	bin := t.TempDir()
+	const script = "#!/bin/sh\n[ \"$2\" = 'domain users' ] || exit 2\necho 'domain users:*:70513:'\n"
+	if err := os.WriteFile(filepath.Join(bin, "getent"), []byte(script), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("PATH", bin)
+	for _, name := range []string{"domain users", "0", "4294967294", "not-yet"} {
+		expect(t, parse(t, headend+"control_group: "+name).ControlGroup, name)
+	}
+	expectFault(t, "f", "control_group: adm wheel", "several")
 }
 
 func TestOddNamesThatAreMeant(t *testing.T) {
@@ -108,6 +127,8 @@ func TestOddNamesThatAreMeant(t *testing.T) {
 		expect(t, must(load("state_dir: "+text)).StateDir, want)
 	}
 	expectFault(t, filepath.Join(directory, "f"), "state_dir: a–$b/$c", "!!str")
+
+	expect(t, must(load("control_socket: run/")).ControlSocket, directory+"/run")
 
 	names := []string{"br-lan.7", "büro", "eth[0,1]", "e?h[^0]*", "*", long(15) + "*"}
 	expect(t, must(load("dataplane: {interfaces: ['"+strings.Join(names, "', '")+"', !!str a–b]}")).Dataplane.Interfaces, append(names, "a–b"))

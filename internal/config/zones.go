@@ -60,7 +60,22 @@ func sessionAddresses(peerKey, localKey value) (peer, local netip.Addr) {
 	return peer, localKey.needZone(local, peer.Zone())
 }
 
-func (v value) listenAddress() netip.Addr { return v.needZone(v.scopedAddress(), "") }
+func (v value) listenAddress() netip.Addr {
+	address := v.scopedAddress()
+	if isMulticastOrBroadcast(address) {
+		v.rejectMulticastOrBroadcast(address)
+	}
+	return v.needZone(address, "")
+}
+
+// isMulticastOrBroadcast leaves out a subnet's broadcast address, which depends on the host.
+func isMulticastOrBroadcast(address netip.Addr) bool {
+	return address.IsMulticast() || address.Unmap() == netip.AddrFrom4([4]byte{255, 255, 255, 255})
+}
+
+func (v value) rejectMulticastOrBroadcast(address netip.Addr) {
+	v.fail("%s is a multicast or broadcast address, to which no TCP client can connect", address.WithZone(""))
+}
 
 // hostAndPort reads where to listen, as [net.Listen] takes it.
 func (v value) hostAndPort() string {
@@ -74,6 +89,8 @@ func (v value) hostAndPort() string {
 	switch {
 	case err != nil || !knownHost || !parses(strconv.ParseUint(port, 10, 16)):
 		v.reject(text, `an address and port, such as 127.0.0.1:9189 or "[::1]:9189"`)
+	case isMulticastOrBroadcast(address):
+		v.rejectMulticastOrBroadcast(address)
 	case address.Zone() == "":
 		v.needZone(address, "")
 	case isLinkLocal(address):

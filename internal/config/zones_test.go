@@ -1,6 +1,7 @@
 package config
 
 import (
+	"net"
 	"net/netip"
 	"testing"
 
@@ -32,6 +33,13 @@ bgp:
 	expect(t, config.Dataplane.Labels[0].Via, []dataplane.LabelHop{{Gateway: address("fe80::2"), Interface: "eth1", Out: 16}})
 	expect(t, config.Dataplane.Protected, []netip.Addr{address("fc00::9"), address("169.254.0.9")})
 	expect(t, parse(t, headend+`metrics: {listen: "[::1%lo]:1"}`).Metrics.Listen, "[::1%lo]:1")
+}
+
+func TestNoListenerOnMulticastOrBroadcast(t *testing.T) {
+	for _, host := range []string{"224.0.0.1", "255.255.255.255", "ff02::1", "::ffff:239.1.1.1", "::ffff:255.255.255.255"} {
+		expectFault(t, "f", "metrics: {listen: '"+net.JoinHostPort(host, "9189")+"'}", "multicast or broadcast")
+		expectFault(t, "f", "bgp: {asn: 1, listen_address: '"+host+"'}", "multicast or broadcast")
+	}
 }
 
 func TestZoneFaults(t *testing.T) {

@@ -34,6 +34,8 @@ func First(checks ...Check) Check {
 	}
 }
 
+const unfilledPlaceholder = "it holds a placeholder that was not filled in"
+
 // Mangled finds the marks of a word processor, a web page, a shell or a template.
 var Mangled = First(
 	typographicQuotes,
@@ -44,7 +46,7 @@ var Mangled = First(
 	Match("`|\\$\\(", "a command in backticks or $(...) is not run; write its result"),
 	Match(`\$[\w{]`, "a $ variable is not expanded; write its value"),
 	Match(`%\w+%|%[a-zA-Z]\b`, "a % variable is not expanded; write its value"),
-	Match(`\{\{|\{%|%\{|<.*>|@\w+@`, "it holds a placeholder that was not filled in"),
+	Match(`\{\{|\{%|%\{|<.*>|@\w+@`, unfilledPlaceholder),
 	Match(`^'|'$|"`, "it holds quotes that YAML did not take off; use one pair, around the whole value"),
 )
 

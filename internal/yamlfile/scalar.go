@@ -35,6 +35,11 @@ func splitAddress(node *yaml.Node) (string, bool) {
 	return "", false
 }
 
+// isPlaceholder reports an unquoted {{ x }}, which YAML takes for a mapping whose key is a mapping.
+func isPlaceholder(node *yaml.Node) bool {
+	return node.Kind == yaml.MappingNode && len(node.Content) == 2 && node.Content[0].Kind == yaml.MappingNode
+}
+
 var plainTags = []string{"!!str", "!!int", "!!float", "!!bool", "!!null"}
 
 // Scalar returns a single value's text, quoted or not, without the space around it.
@@ -44,6 +49,8 @@ func Scalar(node *yaml.Node) (string, error) {
 	}
 	text := strings.TrimSpace(node.Value)
 	switch {
+	case isPlaceholder(node):
+		return "", errors.New(unfilledPlaceholder)
 	case node.Kind != yaml.ScalarNode:
 		return "", fmt.Errorf("expected a single value, found %s", Kind(node))
 	case node.Style&yaml.TaggedStyle != 0 && !slices.Contains(plainTags, node.Tag):
