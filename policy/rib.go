@@ -206,12 +206,9 @@ func (r *RIB) Policy(key Key) (State, bool) {
 	}
 	switch {
 	case e.forwarding.Drop:
-		state.Cause.Code = reason.DropUponInvalid
+		state.Cause = reason.Reason{Code: reason.DropUponInvalid, Cause: e.rootCause()}
 	case !state.Up:
-		state.Cause.Code = reason.NoValidPath
-	}
-	if !state.Up && len(state.Paths) > 0 {
-		state.Cause.Cause = state.Paths[0].Cause.Root()
+		state.Cause = reason.Reason{Code: reason.NoValidPath, Cause: e.rootCause()}
 	}
 	state.Reason = state.Cause.String()
 	return state, len(state.Paths) > 0
@@ -309,6 +306,16 @@ func (r *RIB) queue(key Key) {
 }
 
 func (e *entry) forwards() bool { return len(e.forwarding.Members) > 0 }
+
+// rootCause is that of the best evaluated path, for a policy that is down.
+func (e *entry) rootCause() reason.Code {
+	for _, p := range e.paths {
+		if p.state.Path != nil {
+			return p.state.Cause.Root()
+		}
+	}
+	return reason.None
+}
 
 func (e *entry) hasComposite() bool {
 	return slices.ContainsFunc(e.paths, func(p *path) bool { return p.current.IsComposite() })

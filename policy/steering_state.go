@@ -72,7 +72,7 @@ func (r *RIB) whyUnsteered(request *Steering) reason.Reason {
 	}
 	for _, color := range request.Colors {
 		if key := (Key{color.Color, request.Endpoint}); r.policies[key] != nil {
-			return reason.Reason{Code: reason.PolicyDown, Subject: key.String()}
+			return reason.Reason{Code: reason.PolicyDown, Cause: r.policies[key].rootCause(), Subject: key.String()}
 		}
 	}
 	return reason.Reason{Code: reason.NoPolicy, Subject: Key{request.Colors[0].Color, request.Endpoint}.String()}

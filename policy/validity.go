@@ -66,7 +66,9 @@ func (r *RIB) constituentFault(parent *entry, list *List) reason.Reason {
 	case constituent.hasComposite():
 		return aboutNumber(reason.ConstituentComposite, list.Color)
 	case !constituent.forwards():
-		return aboutNumber(reason.ConstituentDown, list.Color)
+		down := aboutNumber(reason.ConstituentDown, list.Color)
+		down.Cause = constituent.rootCause()
+		return down
 	}
 	return parent.failureOfAll(constituent.forwarding.Members)
 }

@@ -85,18 +85,19 @@ func (l *Log) countOmitted() {
 func (l *Log) path(before, after policy.PathState, wasUp bool) {
 	switch {
 	case after.Forwards() && !wasUp:
-		l.write(event{"policy.up", "policy is up", logrus.InfoLevel}, after.Path, nil, reason.Reason{})
+		l.write(event{"policy.up", "policy is up", logrus.InfoLevel}, after.Path, nil, why{})
 	case after.Forwards() && !before.Forwards():
-		l.write(event{"policy.switch", "another candidate path is active", logrus.InfoLevel}, after.Path, nil, reason.Reason{})
+		l.write(event{"policy.switch", "another candidate path is active", logrus.InfoLevel}, after.Path, nil, why{})
 	case after.Dropping && !before.Dropping:
-		l.write(event{"policy.drop", "policy is invalid and drops its traffic", logrus.WarnLevel}, after.Path, nil, after.Cause)
+		state, _ := l.rib.Policy(after.Path.Policy)
+		l.write(event{"policy.drop", "policy is invalid and drops its traffic", logrus.WarnLevel}, after.Path, nil, why{state.Cause, after.Reason})
 	case !after.Valid && (before.Valid || before.Path == nil):
-		l.write(event{"path.invalid", "candidate path is invalid", logrus.WarnLevel}, after.Path, nil, after.Cause)
+		l.write(event{"path.invalid", "candidate path is invalid", logrus.WarnLevel}, after.Path, nil, because(after.Cause))
 	}
 	// RFC 9256 section 6.2 asks for an alert.
 	if after.BindingFault != "" && after.BindingFault != before.BindingFault {
 		cause := reason.Reason{Code: reason.BindingUnavailable, Detail: after.BindingFault}
-		l.write(event{"binding.unavailable", "policy lacks a binding SID", logrus.WarnLevel}, after.Path, nil, cause)
+		l.write(event{"binding.unavailable", "policy lacks a binding SID", logrus.WarnLevel}, after.Path, nil, because(cause))
 	}
 }
 
@@ -104,9 +105,9 @@ func (l *Log) path(before, after policy.PathState, wasUp bool) {
 func (l *Log) lostPath(path *policy.CandidatePath) {
 	switch state, present := l.rib.Policy(path.Policy); {
 	case !present:
-		l.write(event{"policy.removed", "policy is removed", logrus.InfoLevel}, path, nil, reason.Reason{})
+		l.write(event{"policy.removed", "policy is removed", logrus.InfoLevel}, path, nil, why{})
 	case !state.Up:
-		l.write(event{"policy.down", "policy is down", logrus.WarnLevel}, path, nil, state.Paths[0].Cause)
+		l.write(event{"policy.down", "policy is down", logrus.WarnLevel}, path, nil, why{state.Cause, state.Paths[0].Reason})
 	}
 }
 
@@ -121,11 +122,11 @@ func (l *Log) lists(before, after policy.PathState) {
 		}
 		switch list := &after.Path.Lists[i]; {
 		case state.Status == policy.ListDown:
-			l.write(event{"list.down", "segment list is down", logrus.WarnLevel}, after.Path, list, state.Cause)
+			l.write(event{"list.down", "segment list is down", logrus.WarnLevel}, after.Path, list, because(state.Cause))
 		case state.Status == policy.ListDrained:
-			l.write(event{"list.drained", "segment list is drained", logrus.InfoLevel}, after.Path, list, state.Cause)
+			l.write(event{"list.drained", "segment list is drained", logrus.InfoLevel}, after.Path, list, because(state.Cause))
 		case was == policy.ListDown || was == policy.ListDrained:
-			l.write(event{"list.up", "segment list is usable", logrus.InfoLevel}, after.Path, list, reason.Reason{})
+			l.write(event{"list.up", "segment list is usable", logrus.InfoLevel}, after.Path, list, why{})
 		}
 	}
 }
@@ -135,7 +136,16 @@ type event struct {
 	level         logrus.Level
 }
 
-func (l *Log) write(e event, path *policy.CandidatePath, list *policy.List, cause reason.Reason) {
+// why has the codes that the API gives for the event's subject. A policy's event
+// has the words of a path, which say more than the policy's own.
+type why struct {
+	codes reason.Reason
+	words string
+}
+
+func because(cause reason.Reason) why { return why{cause, cause.String()} }
+
+func (l *Log) write(e event, path *policy.CandidatePath, list *policy.List, cause why) {
 	room := l.infos
 	if e.level == logrus.WarnLevel {
 		room = l.warnings
@@ -151,12 +161,12 @@ func (l *Log) write(e event, path *policy.CandidatePath, list *policy.List, caus
 	if list != nil {
 		fields["id"] = list.ID
 	}
-	if !cause.IsZero() {
-		fields["reason"] = cause.String()
-		fields["reason_code"] = cause.Code.String()
+	if !cause.codes.IsZero() {
+		fields["reason"] = cause.words
+		fields["reason_code"] = cause.codes.Code.String()
 	}
-	if cause.Cause != reason.None {
-		fields["cause_code"] = cause.Cause.String()
+	if cause.codes.Cause != reason.None {
+		fields["cause_code"] = cause.codes.Cause.String()
 	}
 	l.log.WithFields(fields).Log(e.level, e.message)
 }

@@ -8,7 +8,7 @@ import "strings"
 // Reason is comparable, and its zero value means that nothing is wrong.
 type Reason struct {
 	Code Code
-	// Cause is the code of the list's reason that a path's or a policy's sums up.
+	// Cause is the root code of the reason that this one sums up, if any.
 	Cause Code
 	// Subject is the SID, color, path or number that the words name.
 	Subject string
