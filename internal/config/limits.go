@@ -61,6 +61,11 @@ func (c *Config) CheckLimits(next *Config, used policy.Limits, tooWide []policy.
 var errPeerStillCounts = errors.New("limits: what a peer has sent counts until it is gone; " +
 	"remove the peer in one reload, and lower the limit in the next")
 
+// CheckStored says which limits are too low for a start whose RIB holds used.
+func (c *Config) CheckStored(used policy.Limits) error {
+	return c.checkTotals("the stored LSPs", used)
+}
+
 func (c *Config) checkTotals(others string, used policy.Limits) error {
 	check := func(key, what string, limit, used int) error {
 		if limit == 0 || used <= limit {

@@ -69,6 +69,10 @@ func (h *Headend) wire(host engine.Host, settings *config.Config) (parts engine.
 		return parts, err
 	}
 	parts.Sources = append(parts.Sources, h.pcep)
+	// A PCE was promised its LSPs, whereas a BGP route can wait for room.
+	if err := settings.CheckStored(host.RIB.Usage()); err != nil {
+		return parts, err
+	}
 
 	h.bgp, err = newBGPSource(host, settings)
 	if err != nil {

@@ -1,6 +1,7 @@
 package headend
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 
@@ -20,7 +21,15 @@ type pcepSource struct {
 
 var _ engine.FailureObserver = (*pcepSource)(nil)
 
+// newPCEPSource restores every stored LSP whatever the limits, so that a start
+// which they do not fit can say how many there are.
 func newPCEPSource(host engine.Host, settings *config.Config) (*pcepSource, error) {
+	limits := host.RIB.Options().Limits
+	lifted := limits
+	lifted.Policies, lifted.Paths, lifted.Lists = math.MaxInt, math.MaxInt, math.MaxInt
+	host.RIB.SetLimits(lifted)
+	defer host.RIB.SetLimits(limits)
+
 	client, err := pcc.New(withinDepth(settings.PCC, host.Dataplane),
 		pcc.Headend{RIB: host.RIB, Post: host.Post, Store: host.Store, Log: host.Log})
 	return &pcepSource{Client: client, host: host}, err

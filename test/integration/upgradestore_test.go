@@ -211,7 +211,7 @@ func TestCLIUpgradeThatFailsChangesNoByte(t *testing.T) {
 		strings.Replace(r.config, "bgp:\n", "bgp:\n  listen_address: 127.0.0.1\n  listen_port: 9179\n", 1): "address already in use",
 		r.config + "metrics: {listen: \"127.0.0.1:9179\"}\n":                                               "address already in use",
 		r.config + "control_socket: " + notADirectory + "\n":                                               "not a directory",
-		r.config + "limits: {policies: 7}\n":                                                               "limit",
+		r.config + "limits: {policies: 7}\n":                                                               "limits.policies: with the stored LSPs there would be 13 policies, and the limit is 7",
 	} {
 		r.setStore(old)
 		r.WriteConfig(config)
