@@ -13,7 +13,11 @@ import (
 
 func post[T any](ctx context.Context, r Request, p *Printer, route string, render func(T)) error {
 	var answer T
-	if err := r.Client.Post(ctx, route, r.Query, &answer); err != nil {
+	err := r.Client.Post(ctx, route, r.Query, &answer)
+	if refusal, refused := errors.AsType[*control.Error](err); refused && r.JSON {
+		p.JSON(refusal)
+	}
+	if err != nil {
 		return err
 	}
 	if r.JSON {

@@ -61,6 +61,9 @@ type Config struct {
 	BGP bgp.Config
 	// Liveness is nil when lists are not probed.
 	Liveness *liveness.Config
+
+	// written tells a section that the file has from one left to its defaults.
+	written map[string]bool
 }
 
 // Log says what is logged, and how.
@@ -163,6 +166,7 @@ func (l *loader) file(s *section) {
 	l.steering(s.get("steering"))
 	l.listSettings(s.get("list_settings"))
 	l.fitLimits(limits)
+	l.config.written = l.config.writtenSections(s)
 }
 
 // locate has a relative path start at the configuration file.

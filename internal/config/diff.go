@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/internal/bgp"
+	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/pcc"
 	"github.com/pccd/pccd/policy"
 )
@@ -70,7 +71,7 @@ func (c *Config) compareNeighbors(next *Config) Difference[bgp.Neighbor] {
 }
 
 // Change sums up how one part of the file differs. A part that is not a list
-// has Changed 1.
+// counts as one item.
 type Change struct {
 	Part    string `json:"part"`
 	Added   int    `json:"added"`
@@ -94,10 +95,30 @@ func (c *Config) Changes(next *Config) []Change {
 	before, after := c.sections(), next.sections()
 	for _, part := range slices.Sorted(maps.Keys(before)) {
 		if !deepEqual(before[part], after[part]) {
-			changes = append(changes, Change{Part: part, Changed: 1})
+			changes = append(changes, sectionChange(part, c.written[part], next.written[part]))
 		}
 	}
 	return slices.DeleteFunc(changes, func(change Change) bool { return change.Added+change.Changed+change.Removed == 0 })
+}
+
+func sectionChange(part string, wasWritten, isWritten bool) Change {
+	switch {
+	case isWritten && !wasWritten:
+		return Change{Part: part, Added: 1}
+	case wasWritten && !isWritten:
+		return Change{Part: part, Removed: 1}
+	}
+	return Change{Part: part, Changed: 1}
+}
+
+// writtenSections tells which of [Config.sections] a file has.
+func (c *Config) writtenSections(file *section) map[string]bool {
+	written := map[string]bool{}
+	for part := range c.sections() {
+		i := yamlfile.Find(file.entries, part)
+		written[part] = i >= 0 && !yamlfile.IsBlank(file.entries[i].Value)
+	}
+	return written
 }
 
 // sections gives each key's settings, less those that come from another key.
@@ -105,6 +126,7 @@ func (c *Config) sections() map[string]any {
 	pcep := c.PCC
 	pcep.PCEs, pcep.Addresses = nil, nil
 	pcep.SRGB, pcep.SRLB = policy.LabelRange{}, policy.LabelRange{}
+	pcep.Multipath = pcc.Config{}.Multipath
 	speaker := c.BGP
 	speaker.Neighbors = nil
 	plane := c.Dataplane
@@ -122,7 +144,8 @@ func (c *Config) sections() map[string]any {
 		"forwarding_classes": []any{c.Dataplane.DSCPClass, c.Dataplane.TCClass},
 		"binding_sids":       []any{c.RIB.BindingLabels, c.RIB.BindingSIDs},
 		"selection":          c.RIB.PreferInstalled,
-		"pcep":               []any{pcep, c.RIB.PromoteBackups},
+		"pcep":               pcep,
+		"multipath":          []any{c.PCC.Multipath, c.RIB.PromoteBackups},
 		"bgp":                speaker,
 		"liveness":           c.Liveness,
 	}

@@ -51,7 +51,7 @@ func parse(t testing.TB, text string) *Config {
 func expect[T any](t *testing.T, got, want T) {
 	t.Helper()
 	comparable := cmpopts.EquateComparable(netip.Addr{}, netip.AddrPort{}, netip.Prefix{}, policy.Segment{})
-	if diff := cmp.Diff(want, got, comparable); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.IgnoreUnexported(Config{}), comparable); diff != "" {
 		t.Errorf("(-want +got)\n%s", diff)
 	}
 }

@@ -58,6 +58,8 @@ func TestChangesNameThePartThatDiffers(t *testing.T) {
 		"binding_sids: {mpls: {first: 500, last: 509}}":                   "binding_sids",
 		"selection: {prefer_installed: true}":                             "selection",
 		"pcep: {state_timeout: forever}":                                  "pcep",
+		"multipath: {max_paths: 3}":                                       "multipath",
+		"multipath: {backup: promote}":                                    "multipath",
 		"liveness: {}":                                                    "liveness",
 		"pces: [{address: 192.0.2.9}]":                                    "pces",
 		"bgp: {asn: 1, neighbors: [{address: 192.0.2.9, asn: 1}]}":        "bgp.neighbors bgp",
@@ -75,5 +77,13 @@ func TestChangesNameThePartThatDiffers(t *testing.T) {
 		if again := parseSections(t, sections).Changes(parseSections(t, sections)); len(again) > 0 {
 			t.Errorf("%q differs from itself in %v", sections, again)
 		}
+	}
+}
+
+func TestASectionIsAddedChangedOrRemoved(t *testing.T) {
+	none, one, two := parseSections(t, ""), parseSections(t, "bgp: {asn: 1}"), parseSections(t, "bgp: {asn: 2}")
+	got := slices.Concat(none.Changes(one), one.Changes(two), two.Changes(none))
+	if want := []Change{{Part: "bgp", Added: 1}, {Part: "bgp", Changed: 1}, {Part: "bgp", Removed: 1}}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
 	}
 }

@@ -97,6 +97,8 @@ func (s *Server) reload(w http.ResponseWriter, request *http.Request) error {
 		return err
 	}
 	answer.Process = s.Daemon.Process()
+	// The file was accepted. An earlier refusal, which a dry run leaves standing, is for status.
+	answer.ReloadError = ""
 	return writeJSON(w, answer)
 }
 

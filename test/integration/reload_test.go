@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -69,7 +70,7 @@ func TestReloadDryRun(t *testing.T) {
 		"metrics: {listen: ':9189'}\nliveness: {}\nlimits: {policies: 40000}\ndataplane: {interfaces: [to-source, to-a], hash_seed: 7}\n"
 	d.WriteConfig(next)
 	wantText(t, d.Command("reload", "--dry-run"), "would change: candidate_paths 2 added, 1 changed, 1 removed",
-		"dataplane 1 changed limits 1 changed liveness 1 changed metrics 1 changed")
+		"dataplane 1 changed limits 1 added liveness 1 added metrics 1 added")
 	wantAsBefore()
 
 	// The dry run has let go of the port, and one refusal names every cause.
@@ -81,6 +82,25 @@ func TestReloadDryRun(t *testing.T) {
 	taken.Close()
 	d.Reload(next)
 	awaitSplit(t, l, aToB(mode, 1, 4).split())
+}
+
+func TestReloadAnswersInJSON(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t)
+	lab.LeaveToHost(t)
+	d := l.StartDaemon(lab.NoForwarding, "")
+	d.WriteConfig("limits: {policies: 0}")
+	output, err := d.TryCommand("reload", "--json")
+	wantFailure(t, err, 1, "reload refused; nothing changed")
+	var refusal struct{ Error string }
+	check(t, json.Unmarshal([]byte(output), &refusal))
+	wantText(t, refusal.Error, "limits.policies")
+
+	d.WriteConfig("")
+	if answer := d.Command("reload", "--dry-run", "--json"); strings.Contains(answer, "reload_error") {
+		t.Errorf("an accepted dry run tells of an earlier refusal:\n%s", answer)
+	}
+	wantText(t, d.Command("show", "status", "--json"), "reload_error")
 }
 
 // The default of limits.policies is 16,384, and doubles for a file that needs it.
