@@ -102,6 +102,7 @@ func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
 func (r *reconciler) replacePrograms() {
 	r.replaced = true
 	r.earlierTunnels = r.nexthops.Tunnels()
+	r.nexthops.SupersedeTunnels()
 	r.replan()
 	r.oversize.Invalidate()
 }

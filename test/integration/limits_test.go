@@ -111,3 +111,28 @@ func wantProgramsOfOneGeneration(t *testing.T, node *lab.Node) {
 }
 
 var programGeneration = regexp.MustCompile(`(?:pccd_\w+:\d+:\w+|pccd:tc-ingress):(\d+)`)
+
+// All policies share one tunnel nexthop. Replacing a group that holds it would
+// drop the packets that are in it just then, whatever their policy.
+func TestGrowingTheTablesOfManyPoliciesLosesNoPacket(t *testing.T) {
+	t.Parallel()
+	mode, l := lab.EBPF, lab.New(t)
+	lab.LeaveToHost(t)
+	lists := aToB(mode, 3, 1)
+	var policies []string
+	for n := range uint32(4000) {
+		policies = append(policies, policyOf(100+n, lists))
+	}
+	d := l.StartDaemon(mode, steered(policies...))
+	d.AwaitUp(100)
+	flows := lab.Flows(lab.Destination6, 4000)
+	for _, limit := range []int{40_000, 100_000, 250_000} {
+		d.WriteConfig(steered(policies...) + fmt.Sprintf("limits: {policies: %d, segment_lists: 10000}\n", limit))
+		reloaded := make(chan error, 1)
+		go func() { reloaded <- failureOf(d.TryCommand("reload")) }()
+		for len(reloaded) == 0 {
+			l.Send(flows)
+		}
+		check(t, <-reloaded)
+	}
+}

@@ -42,6 +42,8 @@ type Group struct {
 	written []rtnl.Weighted
 	// adopted is set while an earlier process's group is unclaimed.
 	adopted bool
+	// superseded is set when its successor is to be another group.
+	superseded bool
 }
 
 // ID is 0 for a nil group, and for one that is not in the kernel.
@@ -95,6 +97,17 @@ func (t *Table) Tunnels() (targets []rtnl.Target) {
 		}
 	}
 	return targets
+}
+
+// SupersedeTunnels has the next update of each group of BPF tunnels make a new
+// group. Replacing one drops the packets that are inside its members just then
+// (fib6_nh_release_dsts), and all policies share those members.
+func (t *Table) SupersedeTunnels() {
+	for _, g := range t.groups {
+		if slices.ContainsFunc(g.members, func(s *single) bool { return s.target.Encap.IsBPF() }) {
+			g.superseded = true
+		}
+	}
 }
 
 // Has reports whether a target is in use.

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
@@ -102,6 +103,17 @@ func TestUpdateIsMakeBeforeBreak(t *testing.T) {
 	k.want("add 3", "replace 2 0*1 3*4")
 	collect(t, table)
 	k.want("del 1")
+}
+
+func TestSupersededTunnelGroupIsNotReplaced(t *testing.T) {
+	k, table := newKernel(t)
+	tunnel := install(table, nil, nil, TunnelMember(ebpf.Program{Name: "first"}, 1, 80))
+	other := install(table, nil, nil, on(1, 1))
+	k.writes = nil
+	table.SupersedeTunnels()
+	install(table, tunnel, nil, TunnelMember(ebpf.Program{Name: "second"}, 1, 80))
+	install(table, other, nil, on(1, 2))
+	k.want("add 4", "add 5 4*1", "replace 3 2*2")
 }
 
 func TestGroupsShareNexthops(t *testing.T) {

@@ -105,22 +105,23 @@ func (u *Update) Refused() (policy.ListKey, error) {
 // Cancel lets go of an update's nexthops.
 func (t *Table) Cancel(u *Update) { t.release(u.singles) }
 
-// Choose settles which group an update writes: current, if the kernel holds it;
-// else an adopted one among the candidates that has exactly these members; else
-// a new one. An adopted group that differs is left as it is, for the routes that
-// have not come back yet.
+// Choose settles which group an update writes: current, if the kernel holds it
+// and it is not superseded; else an adopted one among the candidates that has
+// exactly these members; else a new one. An adopted group that differs is left
+// as it is, for the routes that have not come back yet.
 func (t *Table) Choose(u *Update, current *Group, candidates []uint32) {
 	u.entries = make([]rtnl.Weighted, len(u.singles))
 	for i, s := range u.singles {
 		u.entries[i] = rtnl.Weighted{ID: s.id, Weight: u.members[i].Weight}
 	}
-	if current.ID() != 0 {
+	if current.ID() != 0 && !current.superseded {
 		u.group = current
 		return
 	}
 	for _, id := range candidates {
 		if g := t.groups[id]; g != nil && g.adopted && slices.Equal(g.written, u.entries) {
 			g.adopted = false
+			g.superseded = false
 			u.group = g
 			return
 		}
