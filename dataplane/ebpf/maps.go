@@ -100,6 +100,9 @@ func (m *mapSet) create(name string, size uint32) error {
 	switch {
 	case errors.Is(err, unix.E2BIG) || errors.Is(err, unix.ENOMEM):
 		return fmt.Errorf("the limits need BPF map %s to hold %d entries, which the kernel cannot allocate: %w", name, size, err)
+	case errors.Is(err, unix.EPERM):
+		// The library's words blame the memlock limit, which no longer applies.
+		return fmt.Errorf("create BPF map %s (needs CAP_BPF): %w", name, unix.EPERM)
 	case err != nil:
 		return fmt.Errorf("create BPF map %s (needs CAP_BPF and Linux 6.1): %w", name, err)
 	}

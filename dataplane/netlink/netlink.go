@@ -108,7 +108,17 @@ func (d *Dataplane) load(config dataplane.Config) (err error) {
 	d.parts = newReconciler(d.conn, d.mirror, d.programs, d.kernel, owned, d.log)
 	d.relay = newRelay(d.waker.signal, d.parts.problems, d.log)
 	d.configure(config)
-	return nil
+	return d.loadTunnel()
+}
+
+// loadTunnel fails a start that would otherwise run with every list down, or
+// take down what an earlier process left forwarding.
+func (d *Dataplane) loadTunnel() error {
+	if !d.encap().OnlyTunnels() && len(d.parts.nexthops.Tunnels()) == 0 {
+		return nil
+	}
+	_, err := d.programs.Tunnel(rtnl.MainTable)
+	return err
 }
 
 // Start makes the first writes. If it fails it has changed nothing.

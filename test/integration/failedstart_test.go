@@ -85,3 +85,25 @@ func TestFailedStartChangesNothing(t *testing.T) {
 		}
 	}, lab.EBPF, lab.KernelSRv6)
 }
+
+// Without CAP_PERFMON the maps can be made, but the verifier refuses the programs.
+func TestStartThatCannotLoadProgramsChangesNothing(t *testing.T) {
+	t.Parallel()
+	mode, l := lab.EBPF, lab.New(t)
+	lab.LeaveToHost(t)
+	lists := aToB(mode, 3, 1)
+	d := l.Headend.NewDaemon(mode, steered(policyOf(100, lists)))
+	try := func() {
+		t.Helper()
+		before := changeableState(l.Headend)
+		err := failureOf(l.Headend.Exec("timeout", "20", "setpriv", "--bounding-set", "-perfmon,-sys_admin", d.Program, "run", "--config", d.ConfigFile))
+		wantFailure(t, err, 1, "CAP_PERFMON")
+		check(t, sameState(before, changeableState(l.Headend)))
+	}
+	try()
+	d.Start()
+	awaitSplit(t, l, lists.split())
+	d.Stop()
+	try()
+	wantSplit(t, l.Send(lab.BothFamilies(someFlows)), lists.split())
+}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -104,6 +105,14 @@ func (e Encap) tunnelMode() (dataplane.Encap, error) {
 func (e Encap) InKernel(plane policy.Plane) bool {
 	mode, _ := e.Mode(plane)
 	return mode == dataplane.EncapKernel
+}
+
+// OnlyTunnels reports whether BPF tunnels carry all that can be carried.
+func (e Encap) OnlyTunnels() bool {
+	srv6, _ := e.Mode(policy.SRv6)
+	mpls, _ := e.Mode(policy.MPLS)
+	modes := []dataplane.Encap{srv6, mpls}
+	return slices.Contains(modes, dataplane.EncapEBPF) && !slices.Contains(modes, dataplane.EncapKernel)
 }
 
 // Describe gives the outcome of Mode in words.
