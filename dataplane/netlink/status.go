@@ -70,7 +70,7 @@ func (d *Dataplane) Trace(flow dataplane.Flow) (dataplane.Verdict, error) {
 	}
 	route, unsteered := d.parts.steering.Lookup(table, flow.Destination.WithZone(""))
 	if unsteered != nil {
-		return dataplane.Verdict{Reason: unsteered.Error()}, nil //nolint:nilerr // an answer, not a failure
+		return dataplane.Verdict{Reason: unsteered.Error()}, nil
 	}
 	choice, err := d.programs.Select(route.Policy, flow)
 	if err != nil {
