@@ -182,7 +182,7 @@ func TestRoutesThatHaveNotMovedForwardAsTheyDid(t *testing.T) {
 		t.Run(fileSystem, func(t *testing.T) {
 			t.Parallel()
 			r := newRig(t, viaTunnel)
-			mountOverPins(t, fileSystem)
+			r.mountOverPins(fileSystem)
 			r.setStickyLists()
 			flows := lab.BothFamilies(40)
 			want := r.paths(flows)
@@ -229,7 +229,7 @@ func TestAProcessKilledInTheCommitLeavesOneWholeGeneration(t *testing.T) {
 		t.Run(fileSystem, func(t *testing.T) {
 			t.Parallel()
 			r := newRig(t, viaTunnel)
-			mountOverPins(t, fileSystem)
+			r.mountOverPins(fileSystem)
 			r.setStickyLists()
 			r.restart(r.config)
 			flows := lab.BothFamilies(20)
@@ -280,6 +280,7 @@ func TestChangesBetweenPrepareAndCommitAreKept(t *testing.T) {
 func TestLimitsThatTheKernelCannotAllocateAreRefused(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, viaTunnel)
+	r.mountOverPins("bpf")
 	r.set(member(1, 1, "fc00:a::1"))
 	tables, before := r.Tables(), r.outside()
 	for cause, limits := range map[string]policy.Limits{

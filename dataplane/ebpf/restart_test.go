@@ -18,7 +18,9 @@ import (
 )
 
 // mountOverPins gives the test's thread its own, empty, /sys/fs/bpf.
-func mountOverPins(t *testing.T, fileSystem string) {
+func (r *rig) mountOverPins(fileSystem string) {
+	t := r.t
+	r.ownPins = true
 	must(t, unix.Unshare(unix.CLONE_NEWNS))
 	must(t, unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""))
 	must(t, unix.Mount(fileSystem, bpfFileSystem, fileSystem, 0, ""))
@@ -81,7 +83,7 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	}
 	config, generation := r.config, r.maps.generation
 
-	mountOverPins(t, "bpf")
+	r.mountOverPins("bpf")
 	r.restart(config)
 	check("when adopted through the anchor")
 

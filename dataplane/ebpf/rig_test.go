@@ -31,6 +31,8 @@ type rig struct {
 	node   *lab.Node
 	hook   string
 	socket int
+	// ownPins is set once /sys/fs/bpf is the test's own.
+	ownPins bool
 }
 
 // The hooks that can carry a packet.

@@ -22,6 +22,9 @@ import (
 // outside describes all that outlives a process: filters, qdiscs, XDP and pins.
 func (r *rig) outside() string {
 	r.t.Helper()
+	if !r.ownPins {
+		r.t.Fatal("call mountOverPins first, or the pins of other tests would show")
+	}
 	state := r.node.Run("tc", "qdisc", "show")
 	for _, link := range []string{"lo", "in"} {
 		if strings.Contains(state, "clsact ffff: dev "+link) {
@@ -65,7 +68,7 @@ var largerLimits = policy.Limits{Policies: 1000, Routes: 100_000, Lists: 1 << 20
 func TestLoadingAndAbortingChangeNothing(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, viaXDP)
-	mountOverPins(t, "bpf")
+	r.mountOverPins("bpf")
 	r.restart(testConfig())
 	r.set(lists(1, 3, 1)...)
 	r.attach()
@@ -106,7 +109,7 @@ func TestAFirstStartThatFailsOrNeverComesLeavesNothing(t *testing.T) {
 	r := newTables(t, testConfig())
 	must(t, r.Close())
 	must(t, Cleanup())
-	mountOverPins(t, "bpf")
+	r.mountOverPins("bpf")
 	// A file takes the name of the directory.
 	obstacle, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 4, MaxEntries: 1})
 	must(t, err)

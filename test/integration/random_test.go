@@ -10,7 +10,7 @@ import (
 	"github.com/pccd/pccd/test/lab"
 )
 
-// Nexthops, programs, marks and side tables are numbered in the order of their making.
+// Nexthops, programs, marks and fwmark tables are numbered in the order of their making.
 var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group|fwmark|lookup|table) \d[0-9a-fx,/]*|^\d+:|:\d+\+`)
 
 func comparableState(node *lab.Node) []string {
