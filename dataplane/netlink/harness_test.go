@@ -3,7 +3,6 @@ package netlink
 import (
 	"fmt"
 	"net/netip"
-	"os"
 	"os/exec"
 	"runtime"
 	"slices"
@@ -21,6 +20,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
+	"github.com/pccd/pccd/test/lab"
 )
 
 // Links a and b lead to the SIDs under fc00:a::/32 and fc00:b::/32, and to the
@@ -56,7 +56,6 @@ type headend struct {
 	settings dataplane.Config
 	logged   *logtest.Hook
 	reader   *rtnl.Conn
-	has      features.Kernel
 	// reachable gathers what Poll has told.
 	reachable map[policy.Segment]error
 	failures  []dataplane.Failure
@@ -87,13 +86,10 @@ func newNamespace(t testing.TB, encap dataplane.Encap) *headend {
 		h.check(Cleanup(h.logger()))
 		h.reader.Close()
 	})
-	h.has, err = features.Probe(h.reader)
+	kernel, err := features.Probe(h.reader)
 	h.check(err)
-	if encap == dataplane.EncapKernel && (!h.has.Seg6 || !h.has.MPLS) {
-		if os.Getenv("PCCD_GUEST") != "" {
-			t.Fatalf("the guest's kernel lacks seg6 or MPLS: %+v", h.has)
-		}
-		t.Skip("this kernel lacks seg6 or MPLS; `make test` runs this in a guest")
+	if encap == dataplane.EncapKernel {
+		lab.Need(t, kernel.Seg6 && kernel.MPLS, "seg6 or MPLS")
 	}
 	// Link-local addresses would appear at a time of their own.
 	h.sysctl("net/ipv6/conf/default/addr_gen_mode", "1")
@@ -268,7 +264,7 @@ func (h *headend) snapshot() string {
 // eachEncap leaves ebpf mode to the host when it runs in the slow guest.
 func eachEncap(t *testing.T, test func(*testing.T, dataplane.Encap)) {
 	encaps := []dataplane.Encap{dataplane.EncapKernel}
-	if os.Getenv("PCCD_GUEST") == "" {
+	if !lab.InGuest() {
 		encaps = append(encaps, dataplane.EncapEBPF)
 	}
 	for _, encap := range encaps {
