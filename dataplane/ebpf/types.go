@@ -21,6 +21,9 @@ type Member struct {
 	IPv4, IPv6 Carriage
 	// OneWay says that its first SID has one next hop, over Ethernet, which saves work.
 	OneWay bool
+	// Via, if valid, is an adjacency of this headend that was taken off the front
+	// of Segments. The list leaves by its hops.
+	Via policy.Segment
 }
 
 // Carriage says how a member carries packets of one family.
@@ -84,8 +87,8 @@ type Route struct {
 	Mirrored bool
 }
 
-// Hop is one next hop towards a first SID. For an SRv6 SID only their number and
-// the first's Interface matter, since the programs ask the kernel's routing table.
+// Hop is one next hop towards a first SID. For an SRv6 SID that is not pinned only
+// their number and the first's Interface matter: the programs ask the main table.
 type Hop struct {
 	Interface int
 	MTU       int
@@ -94,6 +97,8 @@ type Hop struct {
 	Source, Destination [6]byte
 	// Labels replace the first label; none means it is popped.
 	Labels []uint32
+	// Pinned, on the hops of an SRv6 SID, has the programs use exactly these.
+	Pinned bool
 }
 
 // Interface says which programs a link needs.
