@@ -53,6 +53,9 @@ func (r *Resolver) Links() []int { return slices.Sorted(maps.Keys(r.links)) }
 // UsesLink reports whether a link is among Links.
 func (r *Resolver) UsesLink(index int) bool { return r.links[index] > 0 }
 
+// LabelLinks returns, in order, the links that lead to first labels.
+func (r *Resolver) LabelLinks() []int { return slices.Sorted(maps.Keys(r.labelLinks)) }
+
 // MultipathLinks returns, in order, the links that lead to SRv6 SIDs with several hops.
 func (r *Resolver) MultipathLinks() []int { return slices.Sorted(maps.Keys(r.multipath)) }
 

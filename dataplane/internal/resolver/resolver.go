@@ -53,7 +53,7 @@ type Changes struct {
 	Rerouted []netip.Addr
 	// AddedOrRemoved are the addresses that became, or ceased to be, first SIDs.
 	AddedOrRemoved []netip.Addr
-	// Links is set when [Resolver.Links] or [Resolver.MultipathLinks] changed.
+	// Links is set when [Resolver.Links], [Resolver.LabelLinks] or [Resolver.MultipathLinks] changed.
 	Links bool
 	Audit audit.Request
 }
@@ -78,8 +78,8 @@ type Resolver struct {
 	neighbors *neighbors
 
 	addresses bart.Lite // of the SRv6 SIDs
-	// links and multipath count the hops on each link: all, and those of SRv6 SIDs with several.
-	links, multipath set.Counts[int]
+	// These count the hops on each link: all, those of labels, and those of SRv6 SIDs with several.
+	links, labelLinks, multipath set.Counts[int]
 
 	stale     set.Of[*firstSID]
 	changes   Changes
@@ -92,7 +92,7 @@ func New(view Network, bindings Bindings, kernel features.Kernel, log logrus.Fie
 	return &Resolver{
 		view: view, bindings: bindings, neighbors: newNeighbors(view, kernel.MPLS, log),
 		sids: map[policy.Segment]*firstSID{}, stale: set.Of[*firstSID]{},
-		links: set.Counts[int]{}, multipath: set.Counts[int]{},
+		links: set.Counts[int]{}, labelLinks: set.Counts[int]{}, multipath: set.Counts[int]{},
 	}
 }
 
@@ -220,7 +220,7 @@ func (r *Resolver) store(sid *firstSID, now Resolution) error {
 	var hops []ebpf.Hop
 	for _, hop := range now.Hops {
 		hops = append(hops, ebpf.Hop{
-			Interface: hop.Link, MTU: now.MTU, Labels: hop.Labels,
+			Interface: hop.Link, MTU: now.MTU, Labels: hop.Labels, Pinned: now.Degraded && sid.segment.Plane() == policy.SRv6,
 			Source: r.view.Link(hop.Link).Address, Destination: r.neighbors.hardware(adjacencyOf(sid.segment, hop)),
 		})
 	}
@@ -228,12 +228,16 @@ func (r *Resolver) store(sid *firstSID, now Resolution) error {
 }
 
 func (r *Resolver) countLinks(segment policy.Segment, hops []rtnl.Hop, n int) {
-	for _, hop := range hops {
-		changed := r.links.Add(hop.Link, n)
-		r.changes.Links = r.changes.Links || changed
-		if segment.Plane() == policy.SRv6 && len(hops) > 1 {
-			changed := r.multipath.Add(hop.Link, n)
+	count := func(counts set.Counts[int]) {
+		for _, hop := range hops {
+			changed := counts.Add(hop.Link, n)
 			r.changes.Links = r.changes.Links || changed
 		}
+	}
+	count(r.links)
+	if segment.Plane() == policy.MPLS {
+		count(r.labelLinks)
+	} else if len(hops) > 1 {
+		count(r.multipath)
 	}
 }

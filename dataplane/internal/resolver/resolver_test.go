@@ -240,3 +240,29 @@ func TestSIDThatCannotBeUsed(t *testing.T) {
 		t.Errorf("as a binding SID: %v", err)
 	}
 }
+
+func TestHopsArePinnedWhileTheKernelCouldTakeADeadOne(t *testing.T) {
+	r := newRig(route("fc00:a::/32", 1, viaA, viaB))
+	r.Start(r, r, nil)
+	if err := r.Track(sid); err != nil || len(r.hops[sid]) != 2 || r.hops[sid][0].Pinned {
+		t.Fatalf("with both hops working: %v, %+v", err, r.hops[sid])
+	}
+	r.hear(unix.NUD_FAILED, true)
+	if hops := r.hops[sid]; len(hops) != 1 || hops[0].Interface != linkB || !hops[0].Pinned {
+		t.Errorf("with one hop dead: %+v", hops)
+	}
+}
+
+func TestLabelOnALinkInUseIsTold(t *testing.T) {
+	r := newRig(route("fc00:a::/32", 1, viaA), rtnl.Route{RouteKey: rtnl.RouteKey{Label: 100}, Type: unix.RTN_UNICAST, Hops: []rtnl.Hop{viaA}})
+	r.Hold(sid)
+	r.TakeChanges()
+	r.Hold(policy.Label(100))
+	if !r.TakeChanges().Links || !slices.Equal(r.LabelLinks(), []int{linkA}) {
+		t.Errorf("not told, or the links are %v", r.LabelLinks())
+	}
+	r.Release(policy.Label(100))
+	if !r.TakeChanges().Links || len(r.LabelLinks()) > 0 {
+		t.Errorf("not told, or the links are still %v", r.LabelLinks())
+	}
+}
