@@ -1,0 +1,102 @@
+// Package firewall tells what netfilter and IPsec do in a network namespace:
+// nftables, legacy iptables and xfrm policies. It only reads. It asks nothing
+// of a subsystem that the kernel has not loaded, as asking would load it.
+package firewall
+
+import (
+	"cmp"
+	"errors"
+	"net/netip"
+	"reflect"
+
+	"golang.org/x/sys/unix"
+)
+
+// State is what one reading found. Each chain named is the first found that has
+// a rule or a drop policy, as in "nftables chain inet filter forward"; it is
+// empty if there is none.
+type State struct {
+	// Transit is a chain of IPv4 or IPv6 at prerouting, forward or postrouting.
+	Transit    string
+	Prerouting string
+	Forward    string
+	// Link is a chain of the netdev or bridge family, or at inet's ingress.
+	Link string
+	// Host is a chain of IPv4 or IPv6 at input or output.
+	Host string
+	// IPsec has the outbound and forward policies that protect or block. Past
+	// [MaxSelectors] it has one selector for all of each family.
+	IPsec []Selector
+	// Unread says what could not be read, and why. The fields above then assume
+	// that it filters everything.
+	Unread string
+
+	outputs outputs
+}
+
+// Selector is the addresses that an IPsec policy matches.
+type Selector struct {
+	Source, Destination netip.Prefix
+}
+
+// NamesOutput returns a chain of IPv4 or IPv6 with a rule that compares the
+// output link with this one, as equal or as not equal, or else "".
+func (s State) NamesOutput(name string, index int) string { return s.outputs.find(name, index) }
+
+// Read reads the calling thread's network namespace. With an error, the state
+// assumes a firewall.
+func Read() (State, error) {
+	state := readLegacy()
+	if hasNftables() {
+		found, _ := readNftables()
+		state.merge(found)
+	}
+	if hasXfrm() {
+		state.merge(readIPsec())
+	}
+	if state.Unread != "" {
+		return state, errors.New(state.Unread)
+	}
+	return state, nil
+}
+
+// addChain records a chain of IPv4 or IPv6 that does something.
+func (s *State) addChain(hook uint32, name string) {
+	switch hook {
+	case unix.NF_INET_PRE_ROUTING:
+		s.merge(State{Transit: name, Prerouting: name})
+	case unix.NF_INET_FORWARD:
+		s.merge(State{Transit: name, Forward: name})
+	case unix.NF_INET_POST_ROUTING:
+		s.merge(State{Transit: name})
+	case unix.NF_INET_LOCAL_IN, unix.NF_INET_LOCAL_OUT:
+		s.merge(State{Host: name})
+	default:
+		s.merge(State{Link: name})
+	}
+}
+
+// assume is the state of a firewall that could not be read.
+func assume(what string, err error) State {
+	name := what + " (could not be read)"
+	return State{
+		Transit: name, Prerouting: name, Forward: name, Link: name, Host: name,
+		Unread: "cannot read " + what + ": " + err.Error(),
+	}
+}
+
+// merge adds what another reading found.
+func (s *State) merge(other State) {
+	s.Transit = cmp.Or(s.Transit, other.Transit)
+	s.Prerouting = cmp.Or(s.Prerouting, other.Prerouting)
+	s.Forward = cmp.Or(s.Forward, other.Forward)
+	s.Link = cmp.Or(s.Link, other.Link)
+	s.Host = cmp.Or(s.Host, other.Host)
+	s.Unread = cmp.Or(s.Unread, other.Unread)
+	s.IPsec = append(s.IPsec, other.IPsec...)
+	for _, links := range sorted(other.outputs) {
+		s.addOutput(links, other.outputs[links])
+	}
+}
+
+func (s State) equal(other State) bool { return reflect.DeepEqual(s, other) }
