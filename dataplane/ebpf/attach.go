@@ -87,6 +87,16 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 	return a.report, a.repaired
 }
 
+// EgressAddsQdisc reports whether the egress program would need a new qdisc on a
+// link. Adding one drops what the link sends for some milliseconds.
+func (d *Datapath) EgressAddsQdisc(link int) bool {
+	if _, hasTCX, _ := hook.TCXEgress(link); hasTCX {
+		return false
+	}
+	has, err := hook.HasQdisc(link)
+	return err != nil || !has
+}
+
 // reattach moves the links to a new generation's programs. What fails is tried
 // again, and reported, by the next Attach.
 func (d *Datapath) reattach() {
@@ -308,6 +318,9 @@ func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err e
 	if err != nil {
 		return false, err
 	}
+	if err := a.setSender(presenceKey(at.link), true); err != nil {
+		return false, fmt.Errorf("store link %d: %w", at.link, err)
+	}
 	if old := hook.XDPOf(link); old.Program == program.id {
 		a.links.attached[at] = a.maps.generation
 		return old.Generic, nil
@@ -324,7 +337,9 @@ func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err e
 func (a *attacher) allowSenders(indexes []int) {
 	inDriver := slices.Contains(slices.Collect(maps.Values(a.generic)), false)
 	for index, current := range a.links.senders {
-		if current && (!inDriver || !a.wanted[int(index)].Underlay) {
+		_, hooked := a.generic[int(index&^presenceBit)]
+		needed := inDriver && a.wanted[int(index)].Underlay || index&presenceBit != 0 && hooked
+		if current && !needed {
 			if err := a.setSender(index, false); err != nil {
 				a.report = append(a.report, dataplane.Attachment{Hook: hookXDPTransmit, Error: err.Error()})
 			}

@@ -95,6 +95,13 @@ func (d *Datapath) writeLinks(entries map[objects.BPFLinkKey]objects.BPFLink) er
 	return errors.Join(errs...)
 }
 
+// presenceBit marks the entries among the senders that only say that a link with
+// XDP is still here. A link takes its program along to another network namespace,
+// but the kernel deletes its entry, and the program then passes every frame.
+const presenceBit = 1 << 31
+
+func presenceKey(link int) uint32 { return uint32(link) | presenceBit }
+
 func (d *Datapath) setSender(index uint32, sends bool) error {
 	if !sends {
 		delete(d.links.senders, index)
@@ -107,7 +114,7 @@ func (d *Datapath) setSender(index uint32, sends bool) error {
 	// The kernel drops the entry when the link goes, and its index may come back.
 	var stored uint32
 	if d.maps.senders().Lookup(index, &stored) != nil {
-		if err := d.maps.senders().Put(index, index); err != nil {
+		if err := d.maps.senders().Put(index, index&^presenceBit); err != nil {
 			return err
 		}
 	}

@@ -40,12 +40,16 @@ type Network interface {
 // Programs attaches the programs to some links, and detaches them from others.
 type Programs interface {
 	Attach(links []ebpf.Interface) (attachments []dataplane.Attachment, repaired int)
+	// EgressAddsQdisc reports whether a link needs a new qdisc for an egress program.
+	EgressAddsQdisc(link int) bool
 }
 
 // Needs is what the other parts need of links.
 type Needs struct {
 	// Underlay leads to first SIDs, and Multipath to SRv6 SIDs with several hops.
 	Underlay, Multipath []int
+	// Labelled are the links of kernel MPLS nexthops.
+	Labelled []int
 	// Tables have steered prefixes.
 	Tables []uint32
 }
@@ -69,14 +73,16 @@ type Attacher struct {
 	patterns []string
 	encap    features.Encap
 	// adopted is what an earlier process needed, and counts until Sweep.
-	adopted     Needs
+	adopted Needs
+	// inherited are the links that have carried its traffic ever since.
+	inherited   []int
 	attachments []dataplane.Attachment
 	stale       bool
 }
 
 // New returns an attacher that also serves what an earlier process left.
 func New(view Network, programs Programs, adopted Needs, problems *problem.List, log logrus.FieldLogger) *Attacher {
-	return &Attacher{view: view, programs: programs, adopted: adopted, problems: problems, log: log}
+	return &Attacher{view: view, programs: programs, adopted: adopted, inherited: slices.Clone(adopted.Underlay), problems: problems, log: log}
 }
 
 // Configure sets the names, or shell patterns, of where steered traffic arrives.
@@ -92,11 +98,18 @@ func (a *Attacher) Sweep() {
 	a.stale = true
 }
 
-// Notice looks for links that came, went, or got another name or master.
+// Notice looks for links that came, went, or changed in what the programs know of
+// them, and for new rules.
 func (a *Attacher) Notice(changes network.Changes) {
+	if changes.Rules {
+		a.stale = true
+	}
 	for _, c := range changes.Links {
-		if c.Deleted || c.Old.Name != c.New.Name || c.Old.Master != c.New.Master {
+		if c.Deleted || c.Old.Name != c.New.Name || c.Old.AltNames != c.New.AltNames || c.Old.Master != c.New.Master || c.Old.Address != c.New.Address {
 			a.stale = true
+		}
+		if c.Deleted || c.WentDown() {
+			a.inherited = slices.DeleteFunc(a.inherited, func(link int) bool { return link == c.New.Index })
 		}
 	}
 }
@@ -117,11 +130,15 @@ func (a *Attacher) Attach(needs Needs) (outcome Outcome) {
 	for _, link := range links {
 		w := ebpf.Interface{Index: link.Index, Ingress: a.isIngress(link), Underlay: slices.Contains(underlay, link.Index)}
 		w.Egress = slices.Contains(needs.Multipath, link.Index) || w.Underlay && a.encap.InKernel(policy.SRv6)
+		if !w.Egress && slices.Contains(needs.Labelled, link.Index) {
+			// A new qdisc drops packets for a moment, and an upgrade must lose none.
+			w.Egress = !slices.Contains(a.inherited, link.Index) || !a.programs.EgressAddsQdisc(link.Index)
+		}
 		if w.Ingress {
 			w.Tables = a.tablesOf(link, tables)
 			outcome.Ingress = append(outcome.Ingress, link.Name)
 		}
-		if w.Ingress || w.Underlay {
+		if w.Ingress || w.Underlay || w.Egress {
 			wanted = append(wanted, w)
 		}
 	}
@@ -139,8 +156,10 @@ func (a *Attacher) Attach(needs Needs) (outcome Outcome) {
 }
 
 func matches(pattern string, link rtnl.Link) bool {
-	matched, _ := path.Match(pattern, link.Name)
-	return link.Name == pattern || matched && !link.Loopback && link.Table == 0
+	return !link.IsTunnelDevice() && slices.ContainsFunc(link.Names(), func(name string) bool {
+		matched, _ := path.Match(pattern, name)
+		return name == pattern || matched && !link.Loopback && link.Table == 0
+	})
 }
 
 func (a *Attacher) isIngress(link rtnl.Link) bool {
@@ -154,7 +173,7 @@ func (a *Attacher) tablesOf(link rtnl.Link, steered []uint32) (tables []uint32) 
 		return []uint32{vrf.Table}
 	}
 	for _, rule := range a.view.Rules() {
-		if slices.Contains(steered, rule.Table) && (rule.Incoming == "" || rule.Incoming == link.Name) && !slices.Contains(tables, rule.Table) {
+		if slices.Contains(steered, rule.Table) && (rule.Incoming == "" || link.HasName(rule.Incoming)) && !slices.Contains(tables, rule.Table) {
 			tables = append(tables, rule.Table)
 		}
 	}

@@ -23,6 +23,8 @@ type router struct {
 	rules    []rtnl.Rule
 	attached []ebpf.Interface
 	answer   []dataplane.Attachment
+	// bare are the links with neither tcx nor a qdisc.
+	bare []int
 }
 
 func (r *router) Rules() []rtnl.Rule { return r.rules }
@@ -31,6 +33,8 @@ func (r *router) Attach(links []ebpf.Interface) ([]dataplane.Attachment, int) {
 	r.attached = links
 	return r.answer, 0
 }
+
+func (r *router) EgressAddsQdisc(link int) bool { return slices.Contains(r.bare, link) }
 
 func newAttacher(adopted Needs, patterns ...string) (*Attacher, *router, *logtest.Hook) {
 	log, logged := logtest.NewNullLogger()
@@ -92,4 +96,39 @@ func TestFailureIsLoggedOnceAndStands(t *testing.T) {
 	if !outcome.Failed || len(logged.Entries) != 1 || !slices.Equal(a.Problems(), []string{"in0 has no xdp program: busy"}) {
 		t.Errorf("outcome = %+v, logged %d, problems = %q", outcome, len(logged.Entries), a.Problems())
 	}
+}
+
+func TestPatternsMatchAlternativeNamesButNoTunnelDevice(t *testing.T) {
+	a, r, _ := newAttacher(Needs{}, "enp*", "pccd*", "pccd0")
+	a.Notice(r.Replace(network.NewView(
+		rtnl.Link{Index: 2, Name: "eth0", AltNames: "uplink\x00enp1s0\x00"}, rtnl.Link{Index: 3, Name: "eth1"},
+		rtnl.Link{Index: 4, Name: "pccd0"}, rtnl.Link{Index: 5, Name: "pccd10p"}, rtnl.Link{Index: 6, Name: "pccd-in"},
+	)))
+	if ingress := a.Attach(Needs{}).Ingress; !slices.Equal(ingress, []string{"eth0", "pccd-in"}) {
+		t.Errorf("ingress = %q", ingress)
+	}
+}
+
+func TestLabelledLinkGetsNoQdiscUnderInheritedTraffic(t *testing.T) {
+	a, r, _ := newAttacher(Needs{Underlay: []int{in0, core0}})
+	r.bare = []int{core0, core1}
+	links := []int{in0, core0, core1}
+	expect := func(want ...int) {
+		t.Helper()
+		a.Attach(Needs{Underlay: links, Labelled: links})
+		var got []int
+		for _, link := range r.attached {
+			if link.Egress {
+				got = append(got, link.Index)
+			}
+		}
+		if !slices.Equal(got, want) {
+			t.Errorf("links with the egress program = %v, want %v", got, want)
+		}
+	}
+	expect(in0, core1)
+	a.Sweep()
+	expect(in0, core1)
+	a.Notice(network.Changes{Links: []network.LinkChange{{Old: rtnl.Link{Index: core0, Up: true}, New: rtnl.Link{Index: core0}}}})
+	expect(in0, core0, core1)
 }

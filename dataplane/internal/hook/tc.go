@@ -170,6 +170,12 @@ func needQdisc(link netlink.Link, direction Direction) error {
 	return nil
 }
 
+// HasQdisc reports whether a link has the qdisc that filters need on both hooks.
+func HasQdisc(index int) (bool, error) {
+	qdiscs, err := retry(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(linkOf(index)) })
+	return slices.ContainsFunc(qdiscs, func(qdisc netlink.Qdisc) bool { return qdisc.Type() == "clsact" }), err
+}
+
 func clsact(index int) netlink.Qdisc {
 	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
 }

@@ -1,6 +1,9 @@
 package network
 
 import (
+	"errors"
+	"slices"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -16,22 +19,31 @@ type Changes struct {
 	Nexthops []NexthopChange
 	// Rerouted is set when any route of others may lead elsewhere now.
 	Rerouted bool
+	// Addresses is set when [View.Source] may have another answer for the same route.
+	Addresses bool
+	// ReversePath is set when [View.StrictLinks] changed.
+	ReversePath bool
+	// Rules is set when the rules of others changed.
+	Rules bool
 	// Hooks is set when tc filters or XDP programs came or went.
 	Hooks bool
 	// Unannounced is set after changes with which the kernel deletes routes in
-	// silence, and after changes of rules, which the view does not follow.
+	// silence, and when another program changed one of pccd's rules.
 	Unannounced bool
+	// Tick is set about once a second, for checks of what sends no notification.
+	Tick bool
 	// Err says why notifications are missing.
 	Err error
 	// Reloaded is set when the view was read afresh. Anything may have changed,
-	// and only Links tells what.
+	// and of the lists only Links tells what.
 	Reloaded bool
 }
 
 // IsZero reports whether nothing happened.
 func (c Changes) IsZero() bool {
 	return len(c.Links)+len(c.Neighbors)+len(c.Routes)+len(c.Nexthops) == 0 &&
-		!c.Rerouted && !c.Hooks && !c.Unannounced && c.Err == nil && !c.Reloaded
+		!c.Rerouted && !c.Addresses && !c.ReversePath && !c.Rules &&
+		!c.Hooks && !c.Unannounced && !c.Tick && c.Err == nil && !c.Reloaded
 }
 
 // LinkChange is a link that changed. Old is zero for a new link.
@@ -61,17 +73,16 @@ type NexthopChange struct {
 	Deleted bool
 }
 
-// Monitor is a source of notifications, as [rtnl.Monitor] is.
-type Monitor interface {
-	Read(limit int, visit func(rtnl.Message)) error
-}
-
-// notificationsPerFollow bounds the time and memory of one [View.Follow].
+// notificationsPerFollow bounds the time and memory of one [Mirror.Follow].
 const notificationsPerFollow = 4096
 
-// Follow applies the notifications that wait.
-func (v *View) Follow(monitor Monitor) Changes {
-	v.pending.Err = monitor.Read(notificationsPerFollow, v.follow)
+// catchUp applies the notifications that wait, and reads what they leave open.
+func (v *View) catchUp(monitor *rtnl.Monitor, conn *rtnl.Conn) Changes {
+	err := monitor.Read(notificationsPerFollow, v.follow)
+	if v.pending.Rules {
+		err = errors.Join(err, v.rereadRules(conn))
+	}
+	v.pending.Err = errors.Join(err, v.updateStrictLinks(conn))
 	changes := v.pending
 	v.pending = Changes{}
 	return changes
@@ -79,7 +90,10 @@ func (v *View) Follow(monitor Monitor) Changes {
 
 // Replace makes the view show a fresh reading of the kernel.
 func (v *View) Replace(fresh *View) Changes {
-	changes := Changes{Reloaded: true, Rerouted: true}
+	changes := Changes{
+		Reloaded: true, Rerouted: true, Addresses: true,
+		ReversePath: !slices.Equal(v.strict, fresh.strict), Rules: !slices.Equal(v.rules, fresh.rules),
+	}
 	for index, link := range fresh.links {
 		if old := v.links[index]; old != link {
 			changes.Links = append(changes.Links, LinkChange{Old: old, New: link})
@@ -118,8 +132,18 @@ func (v *View) follow(m rtnl.Message) {
 			delete(v.neighbors, entry.Adjacency)
 			v.pending.Neighbors = append(v.pending.Neighbors, NeighborChange{Neighbor: v.Neighbor(entry.Adjacency)})
 		}
-	case unix.RTM_DELADDR, unix.RTM_NEWRULE, unix.RTM_DELRULE:
-		v.pending.Unannounced = true
+	case unix.RTM_NEWADDR, unix.RTM_DELADDR:
+		if address, ok := m.Address(); ok {
+			v.followAddress(address, m.Type == unix.RTM_DELADDR)
+		}
+	case unix.RTM_NEWNETCONF:
+		v.followRPFilter(m)
+	case unix.RTM_NEWRULE, unix.RTM_DELRULE:
+		if rule, ok := m.Rule(); ok {
+			v.followRule(rule)
+		}
+	case unix.NLMSG_ERROR:
+		v.pending.Tick = true
 	case unix.RTM_DELTFILTER, unix.RTM_NEWTFILTER, unix.RTM_DELQDISC:
 		v.pending.Hooks = true
 	}
@@ -127,9 +151,15 @@ func (v *View) follow(m rtnl.Message) {
 
 func (v *View) followLink(link rtnl.Link, deleted bool) {
 	old := v.links[link.Index]
+	if old.Index != 0 && link.MTU != old.MTU && link.MTU6 == old.MTU6 && link.MTU6 != 0 {
+		// The kernel announces a new MTU before IPv6 takes it over.
+		link.MTU6 = link.MTU
+	}
 	if deleted {
 		link.Up = false
 		delete(v.links, link.Index)
+		delete(v.addresses, link.Index)
+		delete(v.rpFilter, link.Index)
 	} else {
 		v.links[link.Index] = link
 	}
@@ -143,6 +173,10 @@ func (v *View) followLink(link rtnl.Link, deleted bool) {
 	change := LinkChange{Old: old, New: link, Deleted: deleted}
 	v.pending.Links = append(v.pending.Links, change)
 	v.pending.Rerouted = true
+	v.stale.strict = true
+	if old.Master != link.Master || old.PrefersTemporary != link.PrefersTemporary || old.OwnSourcesOnly != link.OwnSourcesOnly {
+		v.pending.Addresses = true
+	}
 	disabled := old.Enabled && !link.Enabled
 	if (change.WentDown() || disabled || deleted) && v.usesLink(link.Index) {
 		v.pending.Unannounced = true

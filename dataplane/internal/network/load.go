@@ -26,6 +26,8 @@ func Load(conn *rtnl.Conn) (*View, Owned, error) {
 		visit func(rtnl.Message)
 	}{
 		{rtnl.Links, func() { clear(l.view.links) }, l.addLink},
+		{rtnl.Addresses, func() { clear(l.view.addresses) }, l.addAddress},
+		{rtnl.RPFilters, func() { clear(l.view.rpFilter) }, l.view.addRPFilter},
 		{rtnl.Neighbors, func() { clear(l.view.neighbors) }, l.addNeighbor},
 		{rtnl.Nexthops, l.resetNexthops, l.addNexthop},
 		{rtnl.Routes, l.resetRoutes, l.addRoute},
@@ -35,6 +37,7 @@ func Load(conn *rtnl.Conn) (*View, Owned, error) {
 			return nil, Owned{}, err
 		}
 	}
+	l.view.strict = l.view.findStrictLinks()
 	return l.view, l.owned, nil
 }
 
@@ -46,6 +49,12 @@ type loader struct {
 func (l *loader) addLink(m rtnl.Message) {
 	if link, ok := m.Link(); ok {
 		l.view.links[link.Index] = link
+	}
+}
+
+func (l *loader) addAddress(m rtnl.Message) {
+	if address, ok := m.Address(); ok && !address.IsSecondary() {
+		l.view.addresses[address.Link] = append(l.view.addresses[address.Link], address)
 	}
 }
 
@@ -86,18 +95,5 @@ func (l *loader) addRoute(m rtnl.Message) {
 	l.owned.Routes = append(l.owned.Routes, route)
 	if route.Prefix.Addr().Is4() && slices.ContainsFunc(l.view.At(route.RouteKey), func(r rtnl.Route) bool { return r.Metric == route.Metric }) {
 		l.owned.Outranked[route.RouteKey] = true
-	}
-}
-
-func (l *loader) resetRules() {
-	l.view.rules = nil
-	l.owned.Rules = nil
-}
-
-func (l *loader) addRule(m rtnl.Message) {
-	if rule, ok := m.Rule(); ok && rule.Protocol == rtnl.Protocol {
-		l.owned.Rules = append(l.owned.Rules, rule)
-	} else if ok && (rule.Family == unix.AF_INET || rule.Family == unix.AF_INET6) {
-		l.view.rules = append(l.view.rules, rule)
 	}
 }

@@ -102,16 +102,10 @@ func (v *View) IsLocal(prefix netip.Prefix) bool {
 	return len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL
 }
 
-// HasPolicyRouting reports whether a rule can lead anywhere but to the tables
-// that every machine has and to those of VRFs.
-func (v *View) HasPolicyRouting() bool {
-	return slices.ContainsFunc(v.rules, func(r rtnl.Rule) bool { return !r.Stock })
-}
-
-// LinkNamed finds a link by its name.
+// LinkNamed finds a link by its name or an alternative name.
 func (v *View) LinkNamed(name string) (rtnl.Link, bool) {
 	for _, link := range v.links {
-		if link.Name == name {
+		if link.HasName(name) {
 			return link, true
 		}
 	}
@@ -156,11 +150,6 @@ func (v *View) HasNexthop(id uint32) bool {
 func (v *View) LabelRoute(label uint32) (rtnl.Route, bool) {
 	route, ok := v.labels[label]
 	return route, ok
-}
-
-// Rules returns the rules in the order of their priorities.
-func (v *View) Rules() []rtnl.Rule {
-	return slices.SortedStableFunc(slices.Values(v.rules), func(a, b rtnl.Rule) int { return cmp.Compare(a.Priority, b.Priority) })
 }
 
 // Overlaps reports whether a table has a prefix inside or around a prefix.

@@ -13,6 +13,7 @@ import (
 type Mirror struct {
 	conn    *rtnl.Conn
 	monitor *rtnl.Monitor
+	poller  *poller
 	mu      sync.RWMutex
 	view    *View
 }
@@ -30,7 +31,13 @@ func NewMirror(conn *rtnl.Conn, buffer int) (*Mirror, Owned, error) {
 		monitor.Close()
 		return nil, Owned{}, fmt.Errorf("reading the kernel's tables: %w", err)
 	}
-	return &Mirror{conn: conn, monitor: monitor, view: view}, owned, nil
+	m := &Mirror{conn: conn, monitor: monitor, view: view}
+	m.poller, err = startPoller(m)
+	if err != nil {
+		monitor.Close()
+		return nil, Owned{}, err
+	}
+	return m, owned, nil
 }
 
 // View returns the view, which is the same one for as long as the mirror lives.
@@ -50,7 +57,7 @@ func (m *Mirror) Wait() error { return m.monitor.Wait() }
 func (m *Mirror) Follow() Changes {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.view.Follow(m.monitor)
+	return m.view.catchUp(m.monitor, m.conn)
 }
 
 // Load reads the kernel afresh, for Replace.
@@ -69,4 +76,7 @@ func (m *Mirror) DiscardNotifications() {
 }
 
 // Close ends the subscription.
-func (m *Mirror) Close() { m.monitor.Close() }
+func (m *Mirror) Close() {
+	m.poller.stop()
+	m.monitor.Close()
+}

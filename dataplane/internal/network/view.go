@@ -1,4 +1,4 @@
-// Package network mirrors what others have put in the kernel: links,
+// Package network mirrors what others have put in the kernel: links, addresses,
 // neighbors, nexthops, routes and rules. Leaving pccd's own objects out, it
 // can say where a packet would go if there were no policies.
 package network
@@ -13,10 +13,15 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/set"
 )
 
-// View is the mirror. Only [View.Follow] and [View.Replace] change the one in
-// use; the parts of the dataplane get interfaces that read it.
+// View is the mirror. Only its [Mirror] changes the one in use;
+// the parts of the dataplane get interfaces that read it.
 type View struct {
-	links     map[int]rtnl.Link
+	links map[int]rtnl.Link
+	// The addresses of a link are in the kernel's order, which breaks ties.
+	addresses map[int][]rtnl.Address
+	// rpFilter is by link, and strict is what follows from it.
+	rpFilter  map[int]int
+	strict    []int
 	neighbors map[rtnl.Adjacency]rtnl.Neighbor
 	nexthops  map[uint32]rtnl.Nexthop
 	labels    map[uint32]rtnl.Route
@@ -30,11 +35,16 @@ type View struct {
 	byLink    set.Counts[int]
 	// pending gathers the changes of one Follow.
 	pending Changes
+	// stale is what those changes leave to be read or worked out again.
+	stale struct{ rpFilter, strict bool }
 }
 
 // NewView returns the mirror of a network that has only these links.
 func NewView(links ...rtnl.Link) *View {
-	v := &View{links: map[int]rtnl.Link{}, neighbors: map[rtnl.Adjacency]rtnl.Neighbor{}, nexthops: map[uint32]rtnl.Nexthop{}}
+	v := &View{
+		links: map[int]rtnl.Link{}, addresses: map[int][]rtnl.Address{}, rpFilter: map[int]int{},
+		neighbors: map[rtnl.Adjacency]rtnl.Neighbor{}, nexthops: map[uint32]rtnl.Nexthop{},
+	}
 	v.resetRoutes()
 	for _, link := range links {
 		v.links[link.Index] = link

@@ -131,12 +131,16 @@ func (c *Conn) Batch(requests []Request) []error {
 
 func (c *Conn) queue(request Request) {
 	c.sequence++
-	c.out = native.AppendUint32(c.out, uint32(unix.SizeofNlMsghdr+len(request.body)))
-	c.out = native.AppendUint16(c.out, request.kind)
-	c.out = native.AppendUint16(c.out, request.flags|unix.NLM_F_REQUEST)
-	c.out = native.AppendUint32(c.out, c.sequence)
-	c.out = native.AppendUint32(c.out, c.port)
-	c.out = append(c.out, request.body...)
+	c.out = request.append(c.out, c.sequence, c.port)
+}
+
+func (r Request) append(b []byte, sequence, port uint32) []byte {
+	b = native.AppendUint32(b, uint32(unix.SizeofNlMsghdr+len(r.body)))
+	b = native.AppendUint16(b, r.kind)
+	b = native.AppendUint16(b, r.flags|unix.NLM_F_REQUEST)
+	b = native.AppendUint32(b, sequence)
+	b = native.AppendUint32(b, port)
+	return append(b, r.body...)
 }
 
 // exchange asks for no acknowledgements: rtnetlink does its work inside the
@@ -162,19 +166,23 @@ func (c *Conn) exchange(first uint32, results []error) error {
 }
 
 // Kind is a kind of object that can be dumped.
-type Kind struct {
-	request    uint16
-	headerSize int
-	family     uint8
+type Kind struct{ request Request }
+
+func kindOf(request uint16, headerSize int, family uint8) Kind {
+	body := make([]byte, headerSize)
+	body[0] = family
+	return Kind{Request{request, unix.NLM_F_DUMP, body}}
 }
 
 // The kinds of object.
 var (
-	Links     = Kind{unix.RTM_GETLINK, unix.SizeofIfInfomsg, unix.AF_UNSPEC}
-	Neighbors = Kind{unix.RTM_GETNEIGH, unix.SizeofNdMsg, unix.AF_UNSPEC}
-	Nexthops  = Kind{unix.RTM_GETNEXTHOP, sizeofNhmsg, unix.AF_UNSPEC}
-	Routes    = Kind{unix.RTM_GETROUTE, unix.SizeofRtMsg, unix.AF_UNSPEC}
-	Rules     = Kind{unix.RTM_GETRULE, unix.SizeofRtMsg, unix.AF_UNSPEC}
+	Links     = Kind{getLink(0, unix.NLM_F_DUMP)}
+	Addresses = kindOf(unix.RTM_GETADDR, unix.SizeofIfAddrmsg, unix.AF_UNSPEC)
+	RPFilters = kindOf(unix.RTM_GETNETCONF, sizeofNetconfmsg, unix.AF_INET)
+	Neighbors = kindOf(unix.RTM_GETNEIGH, unix.SizeofNdMsg, unix.AF_UNSPEC)
+	Nexthops  = kindOf(unix.RTM_GETNEXTHOP, sizeofNhmsg, unix.AF_UNSPEC)
+	Routes    = kindOf(unix.RTM_GETROUTE, unix.SizeofRtMsg, unix.AF_UNSPEC)
+	Rules     = kindOf(unix.RTM_GETRULE, unix.SizeofRtMsg, unix.AF_UNSPEC)
 )
 
 // Dump visits every object of a kind. If the objects change meanwhile it calls
@@ -191,10 +199,8 @@ func (c *Conn) Dump(kind Kind, reset func(), visit func(Message)) error {
 }
 
 func (c *Conn) dumpOnce(kind Kind, visit func(Message)) (consistent bool, err error) {
-	body := make([]byte, kind.headerSize)
-	body[0] = kind.family
 	c.out = c.out[:0]
-	c.queue(Request{kind.request, unix.NLM_F_DUMP, body})
+	c.queue(kind.request)
 	if _, err := unix.Write(c.fd, c.out); err != nil {
 		return false, fmt.Errorf("writing to netlink: %w", err)
 	}

@@ -2,16 +2,26 @@ package rtnl
 
 import (
 	"net/netip"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
 
-// Link is a network interface.
+// Link is a network interface. It is comparable.
 type Link struct {
-	Index   int
-	Name    string
-	MTU     int
-	Enabled bool
+	Index int
+	Name  string
+	// AltNames are the alternative names, each ended by a zero byte.
+	AltNames string
+	// Kind is the type of a virtual link, such as "veth", and Alias its description.
+	Kind, Alias string
+	// MTU6 is the MTU for IPv6, which a sysctl or a router advertisement can
+	// lower. It is 0 on a link that cannot carry IPv6.
+	MTU, MTU6 int
+	// These are the sysctls use_tempaddr and use_oif_addrs_only.
+	PrefersTemporary, OwnSourcesOnly bool
+	Enabled                          bool
 	// Up means enabled and with a carrier, as nexthop objects need.
 	Up       bool
 	Loopback bool
@@ -24,6 +34,33 @@ type Link struct {
 	Table uint32
 	// XDP is the ID of the attached program, or 0.
 	XDP uint32
+}
+
+// Names returns the link's name and its alternative names.
+func (l Link) Names() []string {
+	names := strings.Split(l.Name+"\x00"+l.AltNames, "\x00")
+	return names[:len(names)-1]
+}
+
+// HasName reports whether a name is the link's, or one of its alternative names.
+func (l Link) HasName(name string) bool {
+	return l.Name == name || l.AltNames != "" && slices.Contains(l.Names(), name)
+}
+
+// IsTunnelDevice reports whether the link is named as an end of one of pccd's
+// tunnel devices, such as pccd0 and pccd0p.
+func (l Link) IsTunnelDevice() bool {
+	number, ok := strings.CutPrefix(strings.TrimSuffix(l.Name, "p"), "pccd")
+	return ok && number != "" && strings.Trim(number, "0123456789") == ""
+}
+
+// getLink asks for one link, or with index 0 and NLM_F_DUMP for all. Statistics
+// are left out, since they are summed over every processor.
+func getLink(index int, flags uint16) Request {
+	const skipStatistics = 1 << 3 // RTEXT_FILTER_SKIP_STATS
+	b := make([]byte, unix.SizeofIfInfomsg)
+	native.PutUint32(b[4:], uint32(index))
+	return Request{unix.RTM_GETLINK, flags, appendUint32(b, unix.IFLA_EXT_MASK, skipStatistics)}
 }
 
 // Link reads a link message. It refuses those about bridge ports.
@@ -44,6 +81,16 @@ func (m Message) Link() (l Link, ok bool) {
 		switch kind {
 		case unix.IFLA_IFNAME:
 			l.Name = asString(value)
+		case unix.IFLA_PROP_LIST:
+			for property, name := range attrs(value) {
+				if property == unix.IFLA_ALT_IFNAME {
+					l.AltNames += asString(name) + "\x00"
+				}
+			}
+		case unix.IFLA_IFALIAS:
+			l.Alias = asString(value)
+		case unix.IFLA_AF_SPEC:
+			l.readIPv6Settings(findAttr(findAttr(value, unix.AF_INET6), unix.IFLA_INET6_CONF))
 		case unix.IFLA_MTU:
 			l.MTU = int(asUint32(value))
 		case unix.IFLA_ADDRESS:
@@ -53,12 +100,21 @@ func (m Message) Link() (l Link, ok bool) {
 		case unix.IFLA_XDP:
 			l.XDP = asUint32(findAttr(value, unix.IFLA_XDP_PROG_ID))
 		case unix.IFLA_LINKINFO:
-			if asString(findAttr(value, unix.IFLA_INFO_KIND)) == "vrf" {
+			l.Kind = asString(findAttr(value, unix.IFLA_INFO_KIND))
+			if l.Kind == "vrf" {
 				l.Table = asUint32(findAttr(findAttr(value, unix.IFLA_INFO_DATA), unix.IFLA_VRF_TABLE))
 			}
 		}
 	}
 	return l, true
+}
+
+func (l *Link) readIPv6Settings(settings []byte) {
+	const mtu, useTempaddr, useOifAddrsOnly = 2, 10, 37 // DEVCONF_ of linux/ipv6.h
+	setting := func(i int) int { return int(int32(asUint32(settings[min(4*i, len(settings)):]))) }
+	l.MTU6 = setting(mtu)
+	l.PrefersTemporary = setting(useTempaddr) >= 2
+	l.OwnSourcesOnly = setting(useOifAddrsOnly) != 0
 }
 
 // Adjacency is an address on a link.
