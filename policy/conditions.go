@@ -10,10 +10,10 @@ import (
 
 // SetReachable takes the network's new answer for a tracked segment.
 func (r *RIB) SetReachable(segment Segment, unreachable error) {
-	if _, tracked := r.unreachable[segment]; !tracked {
+	if _, tracked := r.tracked[segment]; !tracked {
 		return
 	}
-	r.unreachable[segment] = unreachable
+	r.tracked[segment] = r.answerFor(segment, unreachable)
 	for user := range r.segmentUsers.members(segment) {
 		r.markDirty(user.key)
 	}

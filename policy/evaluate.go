@@ -65,10 +65,14 @@ func (r *RIB) Everything() Changes {
 }
 
 func (r *RIB) evaluatePolicy(e *entry, changes *Changes) {
-	probed := e.probes
+	probed, laterSIDs := e.probes, e.laterSIDs
 	e.probes = nil
+	e.laterSIDs = nil
 	forwarding := r.selectPath(e)
 	r.queueProbes(e, probed)
+	for _, segment := range laterSIDs {
+		r.indexSegment(segment, e, -1)
+	}
 
 	installed := e.active != nil
 	switch {
@@ -145,9 +149,10 @@ func (r *RIB) Publish() Outcome {
 }
 
 func (f Forwarding) equal(other Forwarding) bool {
-	// A member's key stands for its segments.
+	// A member's key stands for its list, of which local SIDs can only take the front.
 	sameMember := func(a, b Member) bool {
-		return a.Key == b.Key && a.Class == b.Class && a.Weight == b.Weight && a.ENLP == b.ENLP
+		return a.Key == b.Key && a.Class == b.Class && a.Weight == b.Weight && a.ENLP == b.ENLP &&
+			a.Via == b.Via && len(a.Segments) == len(b.Segments) && a.Segments[0] == b.Segments[0]
 	}
 	return f.Drop == other.Drop && f.DropUponInvalid == other.DropUponInvalid && slices.Equal(f.BindingSIDs, other.BindingSIDs) &&
 		slices.EqualFunc(f.Members, other.Members, sameMember)

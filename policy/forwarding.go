@@ -1,6 +1,9 @@
 package policy
 
-import "net/netip"
+import (
+	"cmp"
+	"net/netip"
+)
 
 // ListKey identifies a list for as long as its candidate path, ID and
 // segments stay the same, across weight changes and restarts. It is never 0.
@@ -15,10 +18,15 @@ type Member struct {
 	// Weight is above 0 and counts against the members of the same class,
 	// whose sum stays below 2^48.
 	Weight uint64
-	// Segments are not empty and all of one plane.
+	// Segments are those to push. They are not empty and all of one plane.
 	Segments []Segment
 	ENLP     ENLP
+	// Via, if valid, is the local adjacency SID by which the list leaves.
+	Via Segment
 }
+
+// First returns the SID whose next hops the list takes.
+func (m Member) First() Segment { return cmp.Or(m.Via, m.Segments[0]) }
 
 // Forwarding is all that a dataplane must know of one policy, with composites
 // flattened. Receivers may keep it but not change it.

@@ -20,8 +20,8 @@ func (r *RIB) index(candidate *CandidatePath, delta int) {
 }
 
 func (r *RIB) indexSegment(segment Segment, user *entry, delta int) {
-	if _, tracked := r.unreachable[segment]; !tracked {
-		r.unreachable[segment] = r.network.Track(segment)
+	if _, tracked := r.tracked[segment]; !tracked {
+		r.tracked[segment] = r.answerFor(segment, r.network.Track(segment))
 	}
 	r.segmentUsers.add(segment, user, delta)
 	if r.segmentUsers.size(segment) == 0 {
@@ -32,8 +32,8 @@ func (r *RIB) indexSegment(segment Segment, user *entry, delta int) {
 // untrackUnused runs once the dataplane has dropped the lists that used them.
 func (r *RIB) untrackUnused(segments []Segment) {
 	for _, segment := range segments {
-		if _, tracked := r.unreachable[segment]; tracked && r.segmentUsers.size(segment) == 0 {
-			delete(r.unreachable, segment)
+		if _, tracked := r.tracked[segment]; tracked && r.segmentUsers.size(segment) == 0 {
+			delete(r.tracked, segment)
 			r.network.Untrack(segment)
 		}
 	}

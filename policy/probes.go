@@ -2,9 +2,9 @@ package policy
 
 import "slices"
 
-func probeFor(p *path, index int, setting ListSetting) Probe {
+func probeFor(p *path, index int, start Start, setting ListSetting) Probe {
 	list := &p.current.Lists[index]
-	probe := Probe{Key: p.keys[index], Path: p.current.Ref, ID: list.ID, Segments: list.Segments}
+	probe := Probe{Key: p.keys[index], Path: p.current.Ref, ID: list.ID, Segments: start.Pushed(list.Segments), Via: start.Via}
 	probe.Reverse = reverseList(list, p.current.Lists)
 	if back := setting.ReverseSegments; probe.Reverse == nil && len(back) > 0 && back[0].plane == list.Segments[0].plane {
 		probe.Reverse = back
@@ -38,6 +38,10 @@ func isProbeOf(list ListKey) func(Probe) bool {
 	return func(probe Probe) bool { return probe.Key == list }
 }
 
+func (p *Probe) sameRoundTrip(other *Probe) bool {
+	return p.Via == other.Via && slices.Equal(p.Segments, other.Segments) && slices.Equal(p.Reverse, other.Reverse)
+}
+
 // queueProbes records how a policy's probes differ from those before.
 func (r *RIB) queueProbes(e *entry, before []Probe) {
 	if len(before)+len(e.probes) == 0 {
@@ -46,12 +50,12 @@ func (r *RIB) queueProbes(e *entry, before []Probe) {
 	if r.pending.probes == nil {
 		r.pending.probes = map[ListKey]*Probe{}
 	}
-	previous := make(map[ListKey][]Segment, len(before))
-	for _, probe := range before {
-		previous[probe.Key] = probe.Reverse
+	previous := make(map[ListKey]*Probe, len(before))
+	for i := range before {
+		previous[before[i].Key] = &before[i]
 	}
 	for i, probe := range e.probes {
-		if reverse, known := previous[probe.Key]; !known || !slices.Equal(reverse, probe.Reverse) {
+		if old := previous[probe.Key]; old == nil || !old.sameRoundTrip(&probe) {
 			r.pending.probes[probe.Key] = &e.probes[i]
 		}
 		delete(previous, probe.Key)

@@ -23,8 +23,7 @@ type RIB struct {
 	policies map[Key]*entry
 	used     Limits
 
-	// unreachable holds the network's answer for every tracked segment.
-	unreachable  map[Segment]error
+	tracked      map[Segment]answer
 	segmentUsers relation[Segment, *entry]
 	// parents maps a constituent, present or not, to the policies that name it.
 	parents  relation[Key, Key]
@@ -54,6 +53,8 @@ type entry struct {
 	failed     map[ListKey]reason.Reason
 	dropFailed bool
 	probes     []Probe
+	// laterSIDs are tracked because they follow a local SID in one of its lists.
+	laterSIDs []Segment
 
 	dirty, unpublished bool
 }
@@ -75,7 +76,7 @@ func New(network Network, options Options) *RIB {
 		network:      network,
 		options:      options,
 		policies:     map[Key]*entry{},
-		unreachable:  map[Segment]error{},
+		tracked:      map[Segment]answer{},
 		segmentUsers: relation[Segment, *entry]{},
 		parents:      relation[Key, Key]{},
 		settings:     map[Key]map[ListSelector]ListSetting{},

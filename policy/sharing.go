@@ -79,7 +79,9 @@ func (r *RIB) activate(e *entry, p *path, loads []float64) []Member {
 		if promoted {
 			weight = weightOf(state.Share)
 		}
-		members = append(members, Member{Key: state.Key, Weight: weight, Segments: list.Segments, ENLP: p.current.ENLP})
+		members = append(members, Member{
+			Key: state.Key, Weight: weight, Segments: state.Start.Pushed(list.Segments), Via: state.Start.Via, ENLP: p.current.ENLP,
+		})
 	}
 	slices.SortStableFunc(members, func(a, b Member) int { return cmp.Compare(a.Class, b.Class) })
 	return members

@@ -38,6 +38,8 @@ type ListState struct {
 	Unverified bool
 	// Uninstalled is set when the list is down because the dataplane refused it.
 	Uninstalled bool
+	// Start says which of its segments this headend consumes.
+	Start Start
 }
 
 // set derives all that tells of the cause, so that the fields cannot disagree.
@@ -116,10 +118,12 @@ type ListSetting struct {
 // Probe is a list whose liveness matters: any forward or backup list that is
 // valid apart from liveness and drains, active or not.
 type Probe struct {
-	Key      ListKey
-	Path     Ref
-	ID       uint32
+	Key  ListKey
+	Path Ref
+	ID   uint32
+	// Segments and Via are as in a [Member].
 	Segments []Segment
+	Via      Segment
 	// Reverse is the opposite list's segments, if there is one.
 	Reverse []Segment
 }

@@ -36,23 +36,21 @@ func shapeFault(list *List) reason.Reason {
 	return reason.Reason{}
 }
 
-// networkFault says why this headend cannot send on a list.
-func (r *RIB) networkFault(list *List) reason.Reason {
+// networkFault says why this headend cannot send on a list, and how the list leaves.
+func (r *RIB) networkFault(e *entry, list *List) (Start, reason.Reason) {
 	if fault := shapeFault(list); !fault.IsZero() {
-		return fault
+		return Start{}, fault
 	}
-	if err := r.network.CheckList(list.Segments); err != nil {
-		return reason.Reason{Code: reason.Unsupported, Detail: err.Error()}
+	start, fault := r.findStart(e, list.Segments)
+	if err := r.network.CheckList(start.Pushed(list.Segments)); err != nil {
+		return start, reason.Reason{Code: reason.Unsupported, Detail: err.Error()}
 	}
 	for _, segment := range list.Verify {
-		if err := r.unreachable[segment]; err != nil {
-			return reason.Reason{Code: reason.Unverified, Subject: segment.String(), Detail: err.Error()}
+		if err := r.tracked[segment].unreachable; err != nil {
+			return start, reason.Reason{Code: reason.Unverified, Subject: segment.String(), Detail: err.Error()}
 		}
 	}
-	if err := r.unreachable[list.Segments[0]]; err != nil {
-		return reason.Reason{Code: reason.Unresolved, Subject: list.Segments[0].String(), Detail: err.Error()}
-	}
-	return reason.Reason{}
+	return start, fault
 }
 
 // constituentFault says why a policy cannot serve a composite (RFC 9256 section 2.2).
@@ -95,35 +93,37 @@ func structureFault(candidate *CandidatePath) reason.Reason {
 }
 
 // listFault says why a list is down, and asks for a probe of one that could be up.
-func (r *RIB) listFault(e *entry, p *path, index int, setting ListSetting) reason.Reason {
+func (r *RIB) listFault(e *entry, p *path, index int, setting ListSetting) (Start, reason.Reason) {
 	list, key := &p.current.Lists[index], p.keys[index]
 	if list.Color != 0 {
-		return r.constituentFault(e, list)
+		return Start{}, r.constituentFault(e, list)
 	}
 	if list.Role == Reverse {
-		return shapeFault(list)
+		return Start{}, shapeFault(list)
 	}
-	if fault := r.networkFault(list); !fault.IsZero() {
-		return fault
+	start, fault := r.networkFault(e, list)
+	if !fault.IsZero() {
+		return start, fault
 	}
 	if r.options.Probe && !setting.NoProbe {
-		e.probes = append(e.probes, probeFor(p, index, setting))
+		e.probes = append(e.probes, probeFor(p, index, start, setting))
 		if dead := e.dead[key]; dead != "" {
-			return reason.Reason{Code: reason.ProbeFailed, Detail: dead}
+			return start, reason.Reason{Code: reason.ProbeFailed, Detail: dead}
 		}
 	}
-	return e.failed[key]
+	return start, e.failed[key]
 }
 
 // validateList leaves a usable list on standby; selection makes it active.
 func (r *RIB) validateList(e *entry, p *path, index int) ListState {
 	list := &p.current.Lists[index]
 	setting := r.setting(p.current, list.ID)
-	state := ListState{Key: p.keys[index], Weight: list.Weight}
+	start, fault := r.listFault(e, p, index, setting)
+	state := ListState{Key: p.keys[index], Weight: list.Weight, Start: start}
 	if list.Weight != 0 {
 		state.Weight = cmp.Or(setting.Weight, list.Weight)
 	}
-	switch fault := r.listFault(e, p, index, setting); {
+	switch {
 	case !fault.IsZero():
 		state.set(ListDown, fault)
 	case list.Role == Reverse:

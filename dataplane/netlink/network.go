@@ -22,6 +22,12 @@ func (d *Dataplane) Untrack(segment policy.Segment) {
 	d.parts.sids.Untrack(segment)
 }
 
+// LocalSID implements [policy.LocalSIDs].
+func (d *Dataplane) LocalSID(tracked policy.Segment) (policy.LocalSID, bool) {
+	resolution, _ := d.parts.sids.Resolution(tracked)
+	return resolution.Local, resolution.IsLocal
+}
+
 // CheckList implements [policy.Network].
 func (d *Dataplane) CheckList(segments []policy.Segment) error { return d.encap().CheckList(segments) }
 

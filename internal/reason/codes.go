@@ -25,6 +25,7 @@ const (
 	Unsupported
 	Unverified
 	Unresolved
+	OnlyLocalSIDs
 	ProbeFailed
 	NotInstalled
 
@@ -88,13 +89,14 @@ var catalog = [codeCount]struct{ name, words string }{
 	InvalidSegment: {"invalid_segment", detail},
 	SIDMismatch:    {"sid_mismatch", detail},
 
-	EmptyList:    {"empty_list", "the segment list is empty"},
-	MixedPlanes:  {"mixed_planes", "the segment list mixes MPLS and SRv6"},
-	Unsupported:  {"unsupported", detail},
-	Unverified:   {"sid_unverified", "SID {subject} fails verification: {detail}"},
-	Unresolved:   {"first_sid_unresolved", "first SID {subject} does not resolve: {detail}"},
-	ProbeFailed:  {"probe_failed", detail},
-	NotInstalled: {"not_installed", "not installed: {detail}"},
+	EmptyList:     {"empty_list", "the segment list is empty"},
+	MixedPlanes:   {"mixed_planes", "the segment list mixes MPLS and SRv6"},
+	Unsupported:   {"unsupported", detail},
+	Unverified:    {"sid_unverified", "SID {subject} fails verification: {detail}"},
+	Unresolved:    {"first_sid_unresolved", "first SID {subject} does not resolve: {detail}"},
+	OnlyLocalSIDs: {"only_local_sids", "all its SIDs are this headend's own, so there is nothing to push"},
+	ProbeFailed:   {"probe_failed", detail},
+	NotInstalled:  {"not_installed", "not installed: {detail}"},
 
 	ZeroWeight:        {"zero_weight", "its weight is 0"},
 	Drained:           {"drained", "drained by the operator"},

@@ -68,6 +68,10 @@ func (s *snapshot) describeList(source *policy.List, state *policy.ListState, co
 		State: state.Status.String(), Why: why(state.Cause), Segments: orEmpty(source.Segments), Share: state.Share,
 		Color: source.Color,
 	}
+	if state.Start.Consumed > 0 {
+		list.Pushed = state.Start.Pushed(source.Segments)
+		list.Via = state.Start.Via
+	}
 	if source.Color != 0 && source.HasClass {
 		list.Class = new(source.Class)
 	}

@@ -100,6 +100,10 @@ type List struct {
 	State  string `json:"state"`
 	Why
 	Segments []policy.Segment `json:"segments"`
+	// Pushed are the segments on the wire, if the headend's own SIDs make them
+	// differ. Via is the adjacency SID among those, by which the list leaves.
+	Pushed []policy.Segment `json:"pushed_segments,omitempty"`
+	Via    policy.Segment   `json:"via,omitzero"`
 	// The shares are parts of the class's traffic, 0 to 1: what the weights
 	// ask, what the dataplane could hold, and what it counted in packets. The
 	// last two are nil while there is nothing to tell.

@@ -115,7 +115,7 @@ func (p *Policies) acquire(j *job, repair bool) {
 	if len(planned.Lists) == 0 && len(j.next.Members) > 0 {
 		// In a repair this is no failure: the RIB hears of the first SIDs.
 		if m := j.next.Members[0]; !repair {
-			first, _ := p.sids.Resolution(m.Segments[0])
+			first, _ := p.sids.Resolution(m.First())
 			j.fail(m.Key, first.Err)
 		}
 		return

@@ -192,7 +192,7 @@ func (p *Policies) holdFirstSIDs(r *record, members []policy.Member) {
 		if len(m.Segments) == 0 {
 			continue
 		}
-		first := m.Segments[0]
+		first := m.First()
 		if p.users[first] == nil {
 			p.users[first] = set.Of[*record]{}
 			p.sids.Hold(first)
@@ -207,8 +207,8 @@ func (p *Policies) releaseFirstSIDs(r *record, members []policy.Member) {
 		if len(m.Segments) == 0 {
 			continue
 		}
-		first := m.Segments[0]
-		if slices.ContainsFunc(r.Members, func(kept policy.Member) bool { return kept.Segments[0] == first }) {
+		first := m.First()
+		if slices.ContainsFunc(r.Members, func(kept policy.Member) bool { return kept.First() == first }) {
 			continue
 		}
 		delete(p.users[first], r)

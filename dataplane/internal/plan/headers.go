@@ -21,6 +21,13 @@ func (r *Planner) Headers(list *List, flow dataplane.Flow, flowLabel uint32) []s
 		return []string{"MPLS " + strings.Join(choices, ", or ")}
 	}
 	lines := []string{fmt.Sprintf("IPv6 %s > %s, DSCP %d, flow label 0x%05x", r.encap.Source, list.Segments[0], flow.DSCP, flowLabel)}
+	if list.Via.IsValid() {
+		var choices []string
+		for _, hop := range list.hops {
+			choices = append(choices, fmt.Sprintf("%s on %s", hop.Gateway, r.view.Link(hop.Link).Name))
+		}
+		lines[0] += ", via " + strings.Join(choices, " or ")
+	}
 	listed := list.Segments
 	if r.encap.Reduced {
 		listed = listed[1:]

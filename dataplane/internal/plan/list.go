@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/fwmark"
+	"github.com/pccd/pccd/dataplane/internal/resolver"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/ucmp"
 	"github.com/pccd/pccd/policy"
@@ -40,17 +42,17 @@ func (l *List) MTU(family uint8) int {
 }
 
 // measure decides the list's explicit nulls and MTUs.
-func (l *List) measure(outerMTU int, endpoint netip.Addr, reduced bool) error {
+func (l *List) measure(first resolver.Resolution, endpoint netip.Addr, reduced bool) error {
 	if l.plane() == policy.SRv6 {
-		l.IPv4.MTU = outerMTU - ebpf.Overhead(l.Segments, reduced)
+		l.IPv4.MTU = first.MTU - ebpf.Overhead(l.Segments, reduced)
 		l.IPv6.MTU = l.IPv4.MTU
 	} else {
 		l.IPv4.ExplicitNull, l.IPv6.ExplicitNull = l.explicitNulls(endpoint)
-		l.IPv4.MTU = outerMTU - labelSize*l.depth(unix.AF_INET)
-		l.IPv6.MTU = outerMTU - labelSize*l.depth(unix.AF_INET6)
+		l.IPv4.MTU = first.MTU - labelSize*l.depth(unix.AF_INET)
+		l.IPv6.MTU = cmp.Or(first.MTU6, first.MTU) - labelSize*l.depth(unix.AF_INET6)
 	}
 	if inner := min(l.IPv4.MTU, l.IPv6.MTU); inner < MinInnerMTU {
-		return fmt.Errorf("its header leaves %d of the first hop's MTU of %d bytes", max(inner, 0), outerMTU)
+		return fmt.Errorf("its header leaves %d of the first hop's MTU of %d bytes", max(inner, 0), first.MTU)
 	}
 	return nil
 }
@@ -66,25 +68,52 @@ func (l *List) depth(family uint8) (labels int) {
 func (l *List) explicitNulls(endpoint netip.Addr) (ipv4, ipv6 bool) {
 	ipv4 = l.ENLP == policy.ENLPIPv4 || l.ENLP == policy.ENLPBoth
 	ipv6 = l.ENLP == policy.ENLPIPv6 || l.ENLP == policy.ENLPBoth || l.ENLP == policy.ENLPUnset && endpoint.Is4()
-	// Linux cannot send bare IPv6 to an IPv4 next hop.
-	ipv6 = ipv6 || len(l.Segments) == 1 && slices.ContainsFunc(l.hops, func(h rtnl.Hop) bool { return len(h.Labels) == 0 && h.Gateway.Is4() })
-	last := l.Segments[len(l.Segments)-1].Label()
-	return ipv4 && last != policy.IPv4ExplicitNull, ipv6 && last != policy.IPv6ExplicitNull
+	allNull := true
+	for _, hop := range l.hops {
+		labels := l.labels(hop)
+		allNull = allNull && endsInNull(labels)
+		// Linux cannot send bare IPv6 to an IPv4 next hop.
+		ipv6 = ipv6 || len(labels) == 0 && hop.Gateway.Is4()
+	}
+	return ipv4 && !allNull, ipv6 && !allNull
 }
 
-// stack is the labels on the wire. AF_MPLS stands for labelled traffic.
-func (l *List) stack(hop rtnl.Hop, family uint8) []uint32 {
+// labels are those that the hop and the list ask for.
+func (l *List) labels(hop rtnl.Hop) []uint32 {
 	labels := append(make([]uint32, 0, len(hop.Labels)+len(l.Segments)), hop.Labels...)
 	for _, segment := range l.Segments[1:] {
 		labels = append(labels, segment.Label())
 	}
-	switch {
-	case family == unix.AF_INET && l.IPv4.ExplicitNull:
-		labels = append(labels, policy.IPv4ExplicitNull)
-	case family == unix.AF_INET6 && l.IPv6.ExplicitNull:
-		labels = append(labels, policy.IPv6ExplicitNull)
-	}
 	return slices.DeleteFunc(labels, func(label uint32) bool { return label == policy.ImplicitNull })
+}
+
+func endsInNull(labels []uint32) bool {
+	bottom := len(labels) - 1
+	return bottom >= 0 && (labels[bottom] == policy.IPv4ExplicitNull || labels[bottom] == policy.IPv6ExplicitNull)
+}
+
+// stack is the labels on the wire. An explicit null at the bottom names the
+// payload's family (RFC 3032 section 2.1), whichever null the list or the hop
+// gave. AF_MPLS stands for labelled traffic, whose family is unknown: it gets none.
+func (l *List) stack(hop rtnl.Hop, family uint8) []uint32 {
+	labels := l.labels(hop)
+	if family == unix.AF_MPLS {
+		for endsInNull(labels) {
+			labels = labels[:len(labels)-1]
+		}
+		return labels
+	}
+	carriage, null := l.IPv6, uint32(policy.IPv6ExplicitNull)
+	if family == unix.AF_INET {
+		carriage, null = l.IPv4, policy.IPv4ExplicitNull
+	}
+	if carriage.ExplicitNull {
+		return append(labels, null)
+	}
+	if endsInNull(labels) {
+		labels[len(labels)-1] = null
+	}
+	return labels
 }
 
 // markOversize has packets marked that are too big and that the kernel would not answer.

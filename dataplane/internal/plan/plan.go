@@ -66,13 +66,13 @@ func (r *Planner) Plan(f policy.Forwarding, inVRF bool) (*Plan, *dataplane.Failu
 		if err := r.encap.CheckList(m.Segments); err != nil {
 			return fail(m.Key, err)
 		}
-		first, _ := r.sids.Resolution(m.Segments[0])
+		first, _ := r.sids.Resolution(m.First())
 		if len(first.Hops) == 0 {
 			continue
 		}
-		list := List{Member: ebpf.Member{Member: m}, hops: first.Hops}
+		list := List{Member: ebpf.Member{Member: m, Via: m.Via}, hops: first.Hops}
 		list.OneWay = len(first.Hops) == 1 && r.view.Link(first.Hops[0].Link).Ethernet
-		if err := list.measure(first.MTU, f.Policy.Endpoint, r.encap.Reduced); err != nil {
+		if err := list.measure(first, f.Policy.Endpoint, r.encap.Reduced); err != nil {
 			return fail(m.Key, err)
 		}
 		r.add(p, list)

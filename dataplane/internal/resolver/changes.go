@@ -43,6 +43,11 @@ func (r *Resolver) noticeRoute(key rtnl.RouteKey) {
 		for host := range r.addresses.Subnets(key.Prefix) {
 			r.Invalidate(policy.SID(host.Addr()))
 		}
+		for sid := range r.indirect {
+			if slices.ContainsFunc(sid.gateways, key.Prefix.Contains) {
+				r.stale.Add(sid)
+			}
+		}
 	}
 }
 
@@ -61,13 +66,14 @@ func (r *Resolver) invalidateAll() {
 
 // report records how a first SID's resolution differs from its old one.
 func (r *Resolver) report(sid *firstSID, old Resolution) {
-	if sid.tracked && errorText(old.Err) != errorText(sid.Err) {
+	sameAnswer := errorText(old.Err) == errorText(sid.Err) && old.IsLocal == sid.IsLocal && old.Local == sid.Local
+	if sid.tracked && !sameAnswer {
 		if r.reachable == nil {
 			r.reachable = map[policy.Segment]error{}
 		}
-		r.reachable[sid.segment] = sid.Err
+		r.reachable[sid.segment] = sid.unreachable()
 	}
-	moved := old.MTU != sid.MTU || !slices.EqualFunc(old.Hops, sid.Hops, rtnl.Hop.Equal)
+	moved := old.MTU != sid.MTU || old.MTU6 != sid.MTU6 || !slices.EqualFunc(old.Hops, sid.Hops, rtnl.Hop.Equal)
 	if moved {
 		r.changes.Moved = append(r.changes.Moved, sid.segment)
 	}
@@ -90,7 +96,8 @@ func (r *Resolver) TakeChanges() Changes {
 	return changes
 }
 
-// TakeReachable returns the new answers of Track since the last call.
+// TakeReachable returns the new answers of Track since the last call, and the
+// answers for SIDs that changed in whether or how they are local.
 func (r *Resolver) TakeReachable() map[policy.Segment]error {
 	reachable := r.reachable
 	r.reachable = nil

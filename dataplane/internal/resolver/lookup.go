@@ -3,6 +3,8 @@ package resolver
 import (
 	"cmp"
 	"fmt"
+	"math"
+	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -21,12 +23,31 @@ type Resolution struct {
 	// Hops are those that work; Err says why there are none.
 	Hops []rtnl.Hop
 	Err  error
-	// MTU is the smallest of the hops.
-	MTU int
+	// MTU is the smallest of the hops, and MTU6 what they allow of IPv6.
+	MTU, MTU6 int
 	// Degraded is set when the kernel's own lookup could take a dead hop.
 	Degraded bool
+	// IsLocal is set for this headend's own SIDs. Of those only an adjacency has hops.
+	IsLocal bool
+	Local   policy.LocalSID
 	// neighbors are those of all hops on working links, answering or not.
 	neighbors []rtnl.Adjacency
+	// gateways are the next hops of an End.X that were found by their routes.
+	gateways []netip.Addr
+}
+
+// unreachable is the answer for the RIB, to which a local node SID is no fault.
+func (r Resolution) unreachable() error {
+	if r.IsLocal && !r.Local.Adjacency {
+		return nil
+	}
+	return r.Err
+}
+
+// isPinned reports whether the kernel's own lookup must not pick an SRv6 SID's
+// hop. Only the kernel can add the tunnel of a hop that has one.
+func (r Resolution) isPinned() bool {
+	return r.Local.Adjacency || r.Degraded && !slices.ContainsFunc(r.Hops, func(hop rtnl.Hop) bool { return !hop.Encap.IsZero() })
 }
 
 // lookup holds all that a resolution depends on, and changes none of it.
@@ -36,10 +57,20 @@ type lookup struct {
 	neighbors *neighbors
 }
 
-// resolve finds a first SID in others' routes, so never through a policy. It
-// takes the most preferred route that has a working hop.
+// resolve finds a first SID in others' routes, so never through a policy.
 func (l lookup) resolve(segment policy.Segment) Resolution {
 	routes, err := l.routesTo(segment)
+	if len(routes) > 0 {
+		if r, ok := l.resolveLocal(segment, routes[0]); ok {
+			return r
+		}
+	}
+	return l.firstWorking(segment, routes, err)
+}
+
+// firstWorking takes the most preferred route that has a working hop. If none
+// has, err is the first reason to give.
+func (l lookup) firstWorking(segment policy.Segment, routes []rtnl.Route, err error) Resolution {
 	r := Resolution{Err: err}
 	for _, route := range routes {
 		if route.Type != unix.RTN_UNICAST {
@@ -59,7 +90,10 @@ func (l lookup) resolve(segment policy.Segment) Resolution {
 		}
 		if len(r.Hops) > 0 {
 			r.Err = nil
-			r.MTU = l.smallestMTU(r.Hops, route.MTU)
+			r.MTU, r.MTU6 = l.smallestMTUs(r.Hops, route.MTU)
+			if segment.Plane() == policy.SRv6 {
+				r.MTU = r.MTU6
+			}
 			return r
 		}
 	}
@@ -69,14 +103,15 @@ func (l lookup) resolve(segment policy.Segment) Resolution {
 	return r
 }
 
-func (l lookup) smallestMTU(hops []rtnl.Hop, ofRoute uint32) int {
-	mtu := int(ofRoute)
+func (l lookup) smallestMTUs(hops []rtnl.Hop, ofRoute uint32) (mtu, mtu6 int) {
+	mtu = cmp.Or(int(ofRoute), math.MaxInt)
+	mtu6 = mtu
 	for _, hop := range hops {
-		if link := l.view.Link(hop.Link); mtu == 0 || link.MTU < mtu {
-			mtu = link.MTU
-		}
+		link := l.view.Link(hop.Link)
+		mtu = min(mtu, link.MTU)
+		mtu6 = min(mtu6, link.MTU, cmp.Or(link.MTU6, link.MTU))
 	}
-	return mtu
+	return mtu, mtu6
 }
 
 func (l lookup) routesTo(segment policy.Segment) ([]rtnl.Route, error) {
@@ -98,7 +133,7 @@ func (l lookup) routesTo(segment policy.Segment) ([]rtnl.Route, error) {
 func (l lookup) routesToSID(segment policy.Segment) ([]rtnl.Route, error) {
 	host := rtnl.Host(segment.SID())
 	if l.view.IsLocal(host) {
-		return nil, fmt.Errorf("%s is an address of this headend", segment)
+		return []rtnl.Route{{Type: unix.RTN_LOCAL}}, nil
 	}
 	routes := l.view.Match(rtnl.MainTable, host)
 	switch {
@@ -148,10 +183,11 @@ func (l lookup) linkOf(via dataplane.LabelHop) (int, error) {
 // checkHop says why a hop does not work, and which neighbor it depends on.
 func (l lookup) checkHop(segment policy.Segment, hop rtnl.Hop) (rtnl.Adjacency, error) {
 	link := l.view.Link(hop.Link)
+	_, isLocalSID := hop.Encap.Behavior()
 	switch {
 	case link.Index == 0:
 		return rtnl.Adjacency{}, fmt.Errorf("the interface towards %s is gone", segment)
-	case link.Loopback:
+	case link.Loopback || isLocalSID || link.Table != 0 && segment.Plane() == policy.MPLS:
 		return rtnl.Adjacency{}, fmt.Errorf("%s ends at this headend", segment)
 	case !link.Up:
 		return rtnl.Adjacency{}, fmt.Errorf("interface %s towards %s is down", link.Name, segment)

@@ -3,7 +3,8 @@
 //
 // It owns the first SIDs in use and their resolutions, the state of the
 // neighbors that those depend on, the IPv4-mapped neighbor entries, and the BPF
-// programs' table of first hops. The rules of resolving are in lookup.go.
+// programs' table of first hops. The rules of resolving are in lookup.go, and
+// those for this headend's own SIDs in local.go.
 package resolver
 
 import (
@@ -78,6 +79,8 @@ type Resolver struct {
 	neighbors *neighbors
 
 	addresses bart.Lite // of the SRv6 SIDs
+	// indirect are the SIDs that also depend on the routes to their gateways.
+	indirect set.Of[*firstSID]
 	// These count the hops on each link: all, those of labels, and those of SRv6 SIDs with several.
 	links, labelLinks, multipath set.Counts[int]
 
@@ -91,7 +94,7 @@ type Resolver struct {
 func New(view Network, bindings Bindings, kernel features.Kernel, log logrus.FieldLogger) *Resolver {
 	return &Resolver{
 		view: view, bindings: bindings, neighbors: newNeighbors(view, kernel.MPLS, log),
-		sids: map[policy.Segment]*firstSID{}, stale: set.Of[*firstSID]{},
+		sids: map[policy.Segment]*firstSID{}, stale: set.Of[*firstSID]{}, indirect: set.Of[*firstSID]{},
 		links: set.Counts[int]{}, labelLinks: set.Counts[int]{}, multipath: set.Counts[int]{},
 	}
 }
@@ -125,7 +128,7 @@ func (r *Resolver) Track(segment policy.Segment) error {
 	sid.tracked = true
 	r.Resolve()
 	delete(r.reachable, segment)
-	return sid.Err
+	return sid.unreachable()
 }
 
 // Untrack undoes Track.
@@ -198,7 +201,7 @@ func (r *Resolver) refresh(sid *firstSID) {
 		now = Resolution{Err: fmt.Errorf("%s is a binding SID of this headend", sid.segment)}
 	}
 	if err := r.store(sid, now); err != nil {
-		_ = r.store(sid, Resolution{Err: err, neighbors: now.neighbors}) // with no hops it only frees room
+		_ = r.store(sid, Resolution{Err: err, neighbors: now.neighbors, gateways: now.gateways}) // with no hops it only frees room
 		r.changes.Audit.Retry = true
 	}
 }
@@ -214,13 +217,17 @@ func (r *Resolver) store(sid *firstSID, now Resolution) error {
 	r.neighbors.move(sid, sid.neighbors, now.neighbors)
 	sid.Resolution = now
 	r.mu.Unlock()
+	delete(r.indirect, sid)
+	if len(now.gateways) > 0 {
+		r.indirect.Add(sid)
+	}
 	if r.programs == nil {
 		return nil
 	}
 	var hops []ebpf.Hop
 	for _, hop := range now.Hops {
 		hops = append(hops, ebpf.Hop{
-			Interface: hop.Link, MTU: now.MTU, Labels: hop.Labels, Pinned: now.Degraded && sid.segment.Plane() == policy.SRv6,
+			Interface: hop.Link, MTU: now.MTU, Labels: hop.Labels, Pinned: now.isPinned() && sid.segment.Plane() == policy.SRv6,
 			Source: r.view.Link(hop.Link).Address, Destination: r.neighbors.hardware(adjacencyOf(sid.segment, hop)),
 		})
 	}

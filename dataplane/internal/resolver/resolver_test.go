@@ -105,13 +105,9 @@ func describe(r Resolution) string {
 }
 
 func TestWhereASIDLeads(t *testing.T) {
-	local := route("fc00:a::1/128", 0, rtnl.Hop{Link: loopback})
-	local.Table = unix.RT_TABLE_LOCAL
-	local.Type = unix.RTN_LOCAL
 	for want, routes := range map[string][]rtnl.Route{
 		"no route to fc00:a::1":                             {route("fc00:b::/32", 1, viaB)},
 		"no route to fc00:a::1: fc00:a::/32 discards it":    {route("::/0", 1, viaB), route("fc00:a::/32", 1)},
-		"fc00:a::1 is an address of this headend":           {route("::/0", 1, viaB), local},
 		"fc00:a::1 ends at this headend":                    {route("::/0", 1, rtnl.Hop{Link: loopback})},
 		"interface down towards fc00:a::1 is down":          {route("::/0", 1, viaB), route("fc00:a::/32", 1, viaDown)},
 		"fd00:1::2 [] mtu 1500 degraded false":              {route("::/0", 1, viaB), route("fc00:a::/32", 9, viaA)},
