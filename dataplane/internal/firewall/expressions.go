@@ -34,6 +34,9 @@ func (r *ruleset) readExpressions(c chain, expressions attributes) {
 	var registers []held
 	for _, expression := range expressions.all() {
 		name, data := expression.text(unix.NFTA_EXPR_NAME), expression.get(unix.NFTA_EXPR_DATA)
+		if checksReversePath(name, data) {
+			r.merge(State{ReversePath: c.String()})
+		}
 		for i := range registers {
 			r.readUse(c, &registers[i], name, data)
 		}
@@ -41,6 +44,16 @@ func (r *ruleset) readExpressions(c chain, expressions attributes) {
 			registers = overwrite(registers, registerOffset(data.number(kind)), name, data)
 		}
 	}
+}
+
+// checksReversePath passes over a loose check, which any route satisfies.
+func checksReversePath(name string, data attributes) bool {
+	if name == "match" {
+		return isStrictRPFilter(data.text(unix.NFTA_MATCH_NAME), data.get(unix.NFTA_MATCH_INFO))
+	}
+	const strict = unix.NFTA_FIB_F_SADDR | unix.NFTA_FIB_F_IIF
+	return name == "fib" && data.number(unix.NFTA_FIB_FLAGS)&strict == strict &&
+		data.number(unix.NFTA_FIB_RESULT) != unix.NFT_FIB_RESULT_ADDRTYPE
 }
 
 func (r *ruleset) readUse(c chain, register *held, name string, data attributes) {

@@ -24,11 +24,14 @@ type State struct {
 	Link string
 	// Host is a chain of IPv4 or IPv6 at input or output.
 	Host string
+	// ReversePath is a chain with a strict check of the reverse path, by fib or by
+	// the rpfilter match. It need not be a base chain.
+	ReversePath string
 	// IPsec has the outbound and forward policies that protect or block. Past
 	// [MaxSelectors] it has one selector for all of each family.
 	IPsec []Selector
-	// Unread says what could not be read, and why. The fields above then assume
-	// that it filters everything.
+	// Unread says what could not be read, and why. All but ReversePath then
+	// assume that it filters everything.
 	Unread string
 
 	outputs outputs
@@ -92,6 +95,7 @@ func (s *State) merge(other State) {
 	s.Forward = cmp.Or(s.Forward, other.Forward)
 	s.Link = cmp.Or(s.Link, other.Link)
 	s.Host = cmp.Or(s.Host, other.Host)
+	s.ReversePath = cmp.Or(s.ReversePath, other.ReversePath)
 	s.Unread = cmp.Or(s.Unread, other.Unread)
 	s.IPsec = append(s.IPsec, other.IPsec...)
 	for _, links := range sorted(other.outputs) {

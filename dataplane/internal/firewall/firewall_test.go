@@ -169,6 +169,28 @@ func TestNamesOutput(t *testing.T) {
 	}
 }
 
+func TestReversePath(t *testing.T) {
+	const match = " -t raw -A PREROUTING -m comment --comment first -m rpfilter --invert -j DROP"
+	for script, want := range map[string]string{
+		baseChain("inet", "prerouting", "fib saddr . mark . iif oif missing drop"): "nftables chain inet t c",
+		baseChain("inet", "prerouting", "fib saddr . mark oif missing drop"):       "",
+		baseChain("inet", "prerouting", "fib saddr . iif type local drop"):         "",
+		"ip6tables-nft" + match:                                    "nftables chain ip6 raw PREROUTING",
+		"iptables-legacy" + match:                                  "iptables-legacy chain raw PREROUTING",
+		"ip6tables-legacy" + match:                                 "ip6tables-legacy chain raw PREROUTING",
+		"iptables-nft -t raw -A PREROUTING -m rpfilter --loose":    "",
+		"iptables-legacy -t raw -A PREROUTING -m rpfilter --loose": "",
+	} {
+		t.Run("", func(t *testing.T) {
+			newNamespace(t)
+			run(t, script)
+			if got := read(t).ReversePath; got != want {
+				t.Errorf("%s\ngot %q, want %q", script, got, want)
+			}
+		})
+	}
+}
+
 // watch returns a function that waits to be woken with a state that is wanted.
 func watch(t *testing.T) (await func(wanted func(State) bool)) {
 	t.Helper()

@@ -18,6 +18,7 @@ const (
 	getEntries     = 65
 	tableNameSize  = 32
 	targetHeadSize = 32
+	rpfilterLoose  = 1
 	legacyDrop     = -verdictDrop - 1
 )
 
@@ -32,12 +33,12 @@ type legacyFamily struct {
 	command, names string
 	domain, level  int
 	// A mask lies two names after the output link, and the rule's size after its target's offset.
-	outputLink, target int
+	outputLink, target, matches int
 }
 
 var legacyFamilies = []legacyFamily{
-	{"iptables-legacy", "ip_tables_names", unix.AF_INET, unix.SOL_IP, 32, 88},
-	{"ip6tables-legacy", "ip6_tables_names", unix.AF_INET6, unix.SOL_IPV6, 80, 140},
+	{"iptables-legacy", "ip_tables_names", unix.AF_INET, unix.SOL_IP, 32, 88, 112},
+	{"ip6tables-legacy", "ip6_tables_names", unix.AF_INET6, unix.SOL_IPV6, 80, 140, 168},
 }
 
 // tableInfo is struct ipt_getinfo.
@@ -93,6 +94,9 @@ func (f legacyFamily) readTable(state *State, table string) error {
 				state.addChain(uint32(hook), chain)
 			}
 		}
+		if hasStrictRPFilter(rules[f.matches : len(rules)-len(target)]) {
+			state.merge(State{ReversePath: chain})
+		}
 		mask := rule[f.outputLink+2*unix.IFNAMSIZ:][:unix.IFNAMSIZ]
 		if name := rule[f.outputLink:][:bytes.Count(mask, []byte{0xff})]; len(name) > 0 {
 			state.addOutput(between(byName, name, name), chain)
@@ -103,12 +107,28 @@ func (f legacyFamily) readTable(state *State, table string) error {
 	return nil
 }
 
+// hasStrictRPFilter reads a rule's matches, whose heads are like a target's.
+func hasStrictRPFilter(matches []byte) bool {
+	for len(matches) > targetHeadSize {
+		if isStrictRPFilter(untilZero(matches[2:targetHeadSize-1]), matches[targetHeadSize:]) {
+			return true
+		}
+		size := max(int(binary.NativeEndian.Uint16(matches)), targetHeadSize)
+		matches = matches[min(size, len(matches)):]
+	}
+	return false
+}
+
+func isStrictRPFilter(match string, options []byte) bool {
+	return match == "rpfilter" && len(options) > 0 && options[0]&rpfilterLoose == 0
+}
+
 // firstRule returns a target that runs on to the end of the table, so that a
 // verdict can be read from any.
 func (f legacyFamily) firstRule(rules []byte) (rule, target []byte, err error) {
 	if len(rules) >= f.target+4 {
 		start, size := int(binary.NativeEndian.Uint16(rules[f.target:])), int(binary.NativeEndian.Uint16(rules[f.target+2:]))
-		if f.target < start && start < size && max(size, start+targetHeadSize+4) <= len(rules) {
+		if f.matches <= start && start < size && max(size, start+targetHeadSize+4) <= len(rules) {
 			return rules[:size], rules[start:], nil
 		}
 	}
