@@ -14,6 +14,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/nexthop"
 	"github.com/pccd/pccd/dataplane/internal/resolver"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/sysctl"
 )
 
 // Cleanup removes all that pccd owns in the calling thread's network
@@ -41,7 +42,7 @@ func removeAll(conn *rtnl.Conn, log logrus.FieldLogger) error {
 	if err != nil {
 		err = fmt.Errorf("removing routes and nexthops: %w", err)
 	}
-	if err := errors.Join(err, ebpf.Cleanup()); err != nil {
+	if err := errors.Join(err, sysctl.Restore(log), ebpf.Cleanup()); err != nil {
 		return err
 	}
 	log.WithFields(logrus.Fields{"routes": len(owned.Routes), "nexthops": len(owned.Nexthops), "rules": len(owned.Rules)}).

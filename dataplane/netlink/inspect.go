@@ -82,13 +82,13 @@ func inspectSysctl(s sysctl.Setting, managed bool) Finding {
 	switch {
 	case err != nil:
 		return Finding{Subject: name, Detail: "could not check: " + err.Error(), Remedy: "mount /proc and enable IPv6"}
-	case now == s.Value:
+	case s.IsMetBy(now):
 		return Finding{Subject: name, Detail: "is " + now}
-	case managed:
+	case managed && sysctl.IsDefault(now):
 		return Finding{Subject: name, Detail: fmt.Sprintf("is %s; pccd will set it to %s %s", now, s.Value, s.Reason)}
 	}
 	return Finding{
 		Subject: name, Detail: fmt.Sprintf("is %s and must be %s %s", now, s.Value, s.Reason),
-		Remedy: fmt.Sprintf("sysctl -w %s=%s", name, s.Value), Fatal: true,
+		Remedy: fmt.Sprintf("sysctl -w %s=%s", name, s.Value), Fatal: sysctl.IsDefault(now),
 	}
 }

@@ -130,6 +130,7 @@ func (d *Dataplane) Start() error {
 		return fmt.Errorf("loading the BPF programs: %w", err)
 	}
 	d.started = true
+	d.parts.sysctls.Watch(d.waker.signal)
 	d.parts.start(d.conn)
 	d.enforce()
 	return nil
@@ -152,6 +153,7 @@ func (d *Dataplane) release() {
 		d.mirror.Close()
 		d.waker.stop()
 		d.relay.close()
+		d.parts.sysctls.Close()
 	}
 	if d.programs != nil {
 		d.programs.Close()

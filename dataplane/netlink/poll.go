@@ -11,6 +11,7 @@ func (d *Dataplane) Wake() <-chan struct{} { return d.waker.wake }
 // Poll implements [dataplane.Dataplane].
 func (d *Dataplane) Poll() dataplane.Events {
 	defer d.wakeIfBusy()
+	d.parts.sysctls.Follow()
 	d.parts.follow()
 	d.waker.resume()
 	events := d.parts.step()

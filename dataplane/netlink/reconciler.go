@@ -62,7 +62,7 @@ func newReconciler(conn rtnl.Batcher, mirror *network.Mirror, programs *ebpf.Dat
 	view := mirror.View()
 	r := &reconciler{log: log, mirror: mirror, programs: programs, problems: problem.NewList(log)}
 	r.auditor = audit.New(log, r.problems)
-	r.sysctls = sysctl.NewManager(sysctl.Current{}, view, r.problems, log)
+	r.sysctls = sysctl.NewManager(r.problems, log)
 	r.bindings = binding.NewTable()
 	r.sids = resolver.New(view, r.bindings, kernel, log)
 	r.nexthops = nexthop.NewTable(conn, view)
