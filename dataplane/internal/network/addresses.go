@@ -50,7 +50,7 @@ func (v *View) followAddress(address rtnl.Address, deleted bool) {
 		return
 	}
 	v.addresses[address.Link] = slices.DeleteFunc(v.addresses[address.Link], sameAddress(address))
-	if address.Local.Is4() {
+	if addressChangesRoutes(address) {
 		v.pending.Unannounced = true
 	}
 }

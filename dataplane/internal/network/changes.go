@@ -27,8 +27,8 @@ type Changes struct {
 	Rules bool
 	// Hooks is set when tc filters or XDP programs came or went.
 	Hooks bool
-	// Unannounced is set after changes with which the kernel deletes routes in
-	// silence, and when another program changed one of pccd's rules.
+	// Unannounced is set after changes with which the kernel deletes or alters routes
+	// in silence, and when another program changed one of pccd's rules.
 	Unannounced bool
 	// Tick is set about once a second, for checks of what sends no notification.
 	Tick bool
@@ -72,6 +72,9 @@ type NexthopChange struct {
 	rtnl.Nexthop
 	Deleted bool
 }
+
+// minimumMTU6 is that of RFC 8200 section 5.
+const minimumMTU6 = 1280
 
 // notificationsPerFollow bounds the time and memory of one [Mirror.Follow].
 const notificationsPerFollow = 4096
@@ -118,6 +121,9 @@ func (v *View) follow(m rtnl.Message) {
 		if route, ok := m.Route(); ok {
 			v.followRoute(RouteChange{Route: route, Deleted: m.Type == unix.RTM_DELROUTE, ByKernel: m.Sender == 0}, m.Flags)
 		}
+		if lifetime, expires := m.RouteLifetime(); expires && m.Type == unix.RTM_NEWROUTE {
+			v.watchLifetime(lifetime)
+		}
 	case unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:
 		if nexthop, ok := m.Nexthop(); ok {
 			v.followNexthop(NexthopChange{Nexthop: nexthop, Deleted: m.Type == unix.RTM_DELNEXTHOP})
@@ -144,6 +150,7 @@ func (v *View) follow(m rtnl.Message) {
 		}
 	case unix.NLMSG_ERROR:
 		v.pending.Tick = true
+		v.checkLifetimes()
 	case unix.RTM_DELTFILTER, unix.RTM_NEWTFILTER, unix.RTM_DELQDISC:
 		v.pending.Hooks = true
 	}
@@ -154,6 +161,10 @@ func (v *View) followLink(link rtnl.Link, deleted bool) {
 	if old.Index != 0 && link.MTU != old.MTU && link.MTU6 == old.MTU6 && link.MTU6 != 0 {
 		// The kernel announces a new MTU before IPv6 takes it over.
 		link.MTU6 = link.MTU
+		if link.MTU < minimumMTU6 {
+			link.MTU6 = 0
+			link.IPv6Off = true
+		}
 	}
 	if deleted {
 		link.Up = false
@@ -177,8 +188,7 @@ func (v *View) followLink(link rtnl.Link, deleted bool) {
 	if old.Master != link.Master || old.PrefersTemporary != link.PrefersTemporary || old.OwnSourcesOnly != link.OwnSourcesOnly {
 		v.pending.Addresses = true
 	}
-	disabled := old.Enabled && !link.Enabled
-	if (change.WentDown() || disabled || deleted) && v.usesLink(link.Index) {
+	if v.linkChangesRoutes(change) {
 		v.pending.Unannounced = true
 	}
 }

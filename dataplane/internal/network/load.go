@@ -88,6 +88,12 @@ func (l *loader) addRoute(m rtnl.Message) {
 	if !ok {
 		return
 	}
+	if lifetime, expires := m.RouteLifetime(); expires {
+		l.view.watchLifetime(lifetime)
+		if lifetime < 0 {
+			return
+		}
+	}
 	if route.Protocol != rtnl.Protocol {
 		l.view.AddRoute(route, unix.NLM_F_APPEND)
 		return

@@ -5,6 +5,7 @@ package network
 
 import (
 	"slices"
+	"time"
 
 	"github.com/gaissmai/bart"
 	"golang.org/x/sys/unix"
@@ -31,8 +32,10 @@ type View struct {
 	// IPv6 multipath route is one route for each hop.
 	tables map[uint32]*bart.Table[[]rtnl.Route]
 	// These count the routes that the kernel would delete unannounced.
-	byNexthop set.Counts[uint32]
-	byLink    set.Counts[int]
+	byNexthop        set.Counts[uint32]
+	byLink4, byLink6 set.Counts[int]
+	// expiry is when the lifetime of a route is next to be checked, or zero.
+	expiry time.Time
 	// pending gathers the changes of one Follow.
 	pending Changes
 	// stale is what those changes leave to be read or worked out again.
@@ -56,7 +59,9 @@ func (v *View) resetRoutes() {
 	v.tables = map[uint32]*bart.Table[[]rtnl.Route]{}
 	v.labels = map[uint32]rtnl.Route{}
 	v.byNexthop = set.Counts[uint32]{}
-	v.byLink = set.Counts[int]{}
+	v.byLink4 = set.Counts[int]{}
+	v.byLink6 = set.Counts[int]{}
+	v.expiry = time.Time{}
 }
 
 // AddRoute records a new route, given the flags of its message.
@@ -97,30 +102,6 @@ func (v *View) DeleteRoute(route rtnl.Route) {
 		routes = slices.DeleteFunc(routes, func(r rtnl.Route) bool { return same(r, part) })
 	}
 	v.store(route.RouteKey, routes)
-}
-
-func (v *View) count(routes []rtnl.Route, n int) {
-	for _, route := range routes {
-		if route.Nexthop != 0 {
-			v.byNexthop.Add(route.Nexthop, n)
-		}
-		if !route.Prefix.Addr().Is4() {
-			continue
-		}
-		for _, hop := range route.Hops {
-			v.byLink.Add(hop.Link, n)
-		}
-	}
-}
-
-// usesLink reports whether routes or nexthops would go unannounced with a link.
-func (v *View) usesLink(index int) bool {
-	for _, nexthop := range v.nexthops {
-		if nexthop.Link == index {
-			return true
-		}
-	}
-	return v.byLink[index] > 0
 }
 
 func (v *View) store(key rtnl.RouteKey, routes []rtnl.Route) {

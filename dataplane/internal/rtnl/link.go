@@ -17,8 +17,10 @@ type Link struct {
 	// Kind is the type of a virtual link, such as "veth", and Alias its description.
 	Kind, Alias string
 	// MTU6 is the MTU for IPv6, which a sysctl or a router advertisement can
-	// lower. It is 0 on a link that cannot carry IPv6.
+	// lower. It is 0 on a link that has no IPv6 settings.
 	MTU, MTU6 int
+	// IPv6Off is set by disable_ipv6, and by an MTU too small for IPv6.
+	IPv6Off bool
 	// These are the sysctls use_tempaddr and use_oif_addrs_only.
 	PrefersTemporary, OwnSourcesOnly bool
 	Enabled                          bool
@@ -70,6 +72,7 @@ func (m Message) Link() (l Link, ok bool) {
 	}
 	flags := native.Uint32(m.body[8:])
 	l = Link{
+		IPv6Off:  true,
 		Index:    int(native.Uint32(m.body[4:])),
 		Enabled:  flags&unix.IFF_UP != 0,
 		Up:       flags&unix.IFF_UP != 0 && flags&unix.IFF_LOWER_UP != 0,
@@ -110,9 +113,10 @@ func (m Message) Link() (l Link, ok bool) {
 }
 
 func (l *Link) readIPv6Settings(settings []byte) {
-	const mtu, useTempaddr, useOifAddrsOnly = 2, 10, 37 // DEVCONF_ of linux/ipv6.h
+	const mtu, useTempaddr, disableIPv6, useOifAddrsOnly = 2, 10, 26, 37 // DEVCONF_ of linux/ipv6.h
 	setting := func(i int) int { return int(int32(asUint32(settings[min(4*i, len(settings)):]))) }
 	l.MTU6 = setting(mtu)
+	l.IPv6Off = l.MTU6 == 0 || setting(disableIPv6) != 0
 	l.PrefersTemporary = setting(useTempaddr) >= 2
 	l.OwnSourcesOnly = setting(useOifAddrsOnly) != 0
 }
