@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -36,6 +37,9 @@ func (l *Lab) StartDaemon(mode Mode, config string) *Daemon {
 	l.t.Helper()
 	if mode.XDP {
 		l.PrepareXDP()
+	}
+	if mode.MPLS && !HasMPLS() {
+		l.popLabels()
 	}
 	d := l.Headend.NewDaemon(mode, config)
 	d.Start()
@@ -82,6 +86,9 @@ func (d *Daemon) WriteConfig(text string) {
 	if d.mode != NoForwarding {
 		dataplane["xdp"], dataplane["interfaces"] = d.mode.XDP, []string{"to-source"}
 	}
+	if d.mode.MPLS && !HasMPLS() {
+		dataplane["labels"] = firstLabels
+	}
 	fillIn(config, map[string]any{
 		"headend":        map[string]any{"address": []string{Headend6.String(), Headend4.String()}},
 		"control_socket": d.Socket,
@@ -123,11 +130,11 @@ func (d *Daemon) Start() {
 	})
 }
 
-// Reload writes a new configuration and runs "pccd reload".
+// Reload writes a new configuration, and has the daemon apply it.
 func (d *Daemon) Reload(config string) {
 	d.t.Helper()
 	d.WriteConfig(config)
-	d.Command("reload")
+	d.call(http.MethodPost, "reload", new(any))
 }
 
 // TryCommand runs a pccd command against this daemon's socket.
@@ -214,10 +221,10 @@ func find[E any](elements []E, matches func(E) bool) (found E) {
 	return found
 }
 
-// Policies runs "pccd show policies --json".
+// Policies is what "pccd show policies --json" prints.
 func (d *Daemon) Policies() (policies []Policy) {
 	d.t.Helper()
-	d.JSON(&policies, "show", "policies")
+	d.Get("policies", &policies)
 	return policies
 }
 

@@ -34,8 +34,10 @@ const SinkPort = 9000
 type Flow struct {
 	Source, Destination netip.Addr
 	SourcePort          uint16
-	DSCP                uint8
-	FlowLabel           uint32
+	// DestinationPort defaults to [SinkPort].
+	DestinationPort uint16
+	DSCP            uint8
+	FlowLabel       uint32
 	// TTL defaults to 64.
 	TTL uint8
 	// Size is that of the IP packet; the default is the least possible.
@@ -95,7 +97,7 @@ func (f Flow) UDP(tag []byte) []byte {
 	}
 	udp := make([]byte, max(header+len(tag), f.Size-ipHeader))
 	be.PutUint16(udp, f.SourcePort)
-	be.PutUint16(udp[2:], SinkPort)
+	be.PutUint16(udp[2:], cmp.Or(f.DestinationPort, SinkPort))
 	be.PutUint16(udp[4:], uint16(len(udp)))
 	for i := header + copy(udp[header:], tag); i < len(udp); i++ {
 		udp[i] = byte(i%255 + 1)

@@ -49,6 +49,7 @@ type Lab struct {
 	t        T
 	name     string
 	hasXDP   bool
+	pops     bool
 	captures *captures
 }
 
@@ -156,7 +157,7 @@ func (l *Lab) AwaitLinks() {
 		{l.B, []string{"2001:db8:be::2", "10.0.21.2"}},
 	} {
 		for _, address := range hop.to {
-			Eventually(l.t, func() error { return hop.from.Reach(netip.MustParseAddr(address)) })
+			hop.from.AwaitReach(netip.MustParseAddr(address))
 		}
 	}
 }
@@ -178,14 +179,19 @@ func (l *Lab) PrepareXDP() {
 // Patience is how long the lab waits for something that must happen.
 const Patience = 30 * time.Second
 
-// Eventually waits until check returns nil, and fails with its last error.
 // $PCCD_PATIENCE, such as 3s, gives up sooner while chasing a fault.
-func Eventually(t T, check func() error) {
-	t.Helper()
+func chosenPatience() time.Duration {
 	patience, err := time.ParseDuration(os.Getenv("PCCD_PATIENCE"))
 	if err != nil {
-		patience = Patience
+		return Patience
 	}
+	return patience
+}
+
+// Eventually waits until check returns nil, and fails with its last error.
+func Eventually(t T, check func() error) {
+	t.Helper()
+	patience := chosenPatience()
 	deadline := time.Now().Add(patience)
 	for pause := 2 * time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		err := check()

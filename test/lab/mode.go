@@ -46,6 +46,20 @@ var (
 	AllModes = []Mode{EBPF, EBPFXDP, KernelSRv6, KernelSRv6XDP, KernelMPLS, KernelMPLSXDP}
 )
 
+// Further modes, for tests of what else runs on the router. Without that, the
+// first two are the kernel's modes. EBPFMPLS does not need a kernel with MPLS:
+// there [Lab.StartDaemon] has the transit nodes pop labels in this process.
+var (
+	AutoSRv6 = Mode{Name: "auto-srv6", Encap: "auto"}
+	AutoMPLS = Mode{Name: "auto-mpls", Encap: "auto", MPLS: true}
+	EBPFMPLS = Mode{Name: "ebpf-mpls", Encap: "ebpf", MPLS: true}
+
+	RouterModes = append([]Mode{AutoSRv6, AutoMPLS, EBPFMPLS}, AllModes...)
+)
+
+// usesKernel reports whether the mode is about the kernel's seg6 or MPLS.
+func (m Mode) usesKernel() bool { return m.Encap == "kernel" || m.Encap == "auto" }
+
 // InGuest reports whether scripts/vm-run started this process.
 func InGuest() bool { return os.Getenv("PCCD_GUEST") != "" }
 
@@ -123,7 +137,7 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 	}
 	chosen := strings.FieldsFunc(os.Getenv("PCCD_MODES"), func(r rune) bool { return r == ',' })
 	for _, name := range chosen {
-		if !slices.ContainsFunc(AllModes, func(m Mode) bool { return m.Name == name }) {
+		if !slices.ContainsFunc(RouterModes, func(m Mode) bool { return m.Name == name }) {
 			t.Fatalf("PCCD_MODES names the unknown mode %q", name)
 		}
 	}
@@ -132,13 +146,13 @@ func EachMode(t *testing.T, test func(*testing.T, Mode), modes ...Mode) {
 			if len(chosen) > 0 && !slices.Contains(chosen, mode.Name) {
 				t.Skip("PCCD_MODES leaves this mode out")
 			}
-			if len(chosen) == 0 && mode.Encap != "kernel" && !mode.alsoInGuest {
+			if len(chosen) == 0 && !mode.usesKernel() && !mode.alsoInGuest {
 				LeaveToHost(t)
 			}
 			needRoot(t)
-			if mode.MPLS {
+			if mode.usesKernel() && mode.MPLS {
 				Need(t, HasMPLS(), "MPLS")
-			} else if mode.Encap == "kernel" {
+			} else if mode.usesKernel() {
 				Need(t, HasSeg6(), "seg6")
 			}
 			t.Parallel()

@@ -139,6 +139,12 @@ func (n *Node) Reach(address netip.Addr) error {
 	return err
 }
 
+// AwaitReach waits until an address answers.
+func (n *Node) AwaitReach(address netip.Addr) {
+	n.t.Helper()
+	Eventually(n.t, func() error { return n.Reach(address) })
+}
+
 // Exec runs a program to its end. It returns the standard output, and on
 // failure an error that holds the standard error.
 func (n *Node) Exec(program string, args ...string) (string, error) {
@@ -185,6 +191,12 @@ func (n *Node) IPWith(options []string, commands ...string) string {
 	output, err := n.exec(strings.Join(commands, "\n")+"\n", "ip", append(options, "-batch", "-")...)
 	must(n.t, err)
 	return output
+}
+
+// NFT runs commands of nft(8) as one transaction.
+func (n *Node) NFT(commands ...string) string {
+	n.t.Helper()
+	return n.Run("nft", strings.Join(commands, "\n"))
 }
 
 // FlushNeighbors empties the neighbor tables once. "ip neigh flush" goes on

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -17,6 +18,7 @@ import (
 type socket struct {
 	fd     int
 	buffer []byte
+	close  func()
 }
 
 func (n *Node) openSocket(family, kind int, setUp func(fd int) error) *socket {
@@ -29,7 +31,8 @@ func (n *Node) openSocket(family, kind int, setUp func(fd int) error) *socket {
 		}
 		return errors.Join(unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 128<<20), setUp(s.fd))
 	})
-	n.t.Cleanup(func() { _ = unix.Close(s.fd) })
+	s.close = sync.OnceFunc(func() { _ = unix.Close(s.fd) })
+	n.t.Cleanup(s.close)
 	return s
 }
 
@@ -77,6 +80,9 @@ func (n *Node) Tap(link, label string) *Tap {
 			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: everything, Ifindex: device.Index}))
 	})}
 }
+
+// Close ends the capture early.
+func (t *Tap) Close() { t.socket.close() }
 
 // Packets gives what arrived since the last call.
 func (t *Tap) Packets() (packets []Packet) {

@@ -15,6 +15,8 @@ import (
 type Transfer struct {
 	Bytes int64
 	Took  time.Duration
+	// Source is the sender's address as the tail saw it.
+	Source netip.Addr
 }
 
 func (t Transfer) String() string {
@@ -34,10 +36,18 @@ var pattern = func() []byte {
 // which checks every one. It fails if that takes longer than [Patience].
 func (l *Lab) BulkTCP(from *Node, destination netip.Addr, size int64) Transfer {
 	l.t.Helper()
+	transfer, err := l.TryBulkTCP(from, destination, size)
+	must(l.t, err)
+	return transfer
+}
+
+// TryBulkTCP is [Lab.BulkTCP] for a transfer that may fail.
+func (l *Lab) TryBulkTCP(from *Node, destination netip.Addr, size int64) (Transfer, error) {
+	l.t.Helper()
 	listener := l.Tail.Listen(":0").(*net.TCPListener)
 	defer listener.Close()
 	start := time.Now()
-	deadline := start.Add(Patience)
+	deadline := start.Add(chosenPatience())
 	blocks := size/int64(len(pattern)) + 1
 
 	sent := make(chan error, 1)
@@ -45,12 +55,13 @@ func (l *Lab) BulkTCP(from *Node, destination netip.Addr, size int64) Transfer {
 		port := listener.Addr().(*net.TCPAddr).AddrPort().Port()
 		sent <- sendBlocks(from, netip.AddrPortFrom(destination, port), blocks, deadline)
 	}()
-	received, err := receiveBlocks(listener, blocks, deadline)
+	transfer, err := receiveBlocks(listener, blocks, deadline)
 	err = errors.Join(err, <-sent)
 	if err != nil {
-		l.t.Fatalf("TCP to %v delivered %d of %d bytes: %v", destination, received, size, err)
+		return transfer, fmt.Errorf("TCP to %v delivered %d of %d bytes: %w", destination, transfer.Bytes, size, err)
 	}
-	return Transfer{Bytes: received, Took: time.Since(start)}
+	transfer.Took = time.Since(start)
+	return transfer, nil
 }
 
 func sendBlocks(from *Node, to netip.AddrPort, blocks int64, deadline time.Time) error {
@@ -67,20 +78,21 @@ func sendBlocks(from *Node, to netip.AddrPort, blocks int64, deadline time.Time)
 	return err
 }
 
-func receiveBlocks(listener *net.TCPListener, blocks int64, deadline time.Time) (received int64, err error) {
+func receiveBlocks(listener *net.TCPListener, blocks int64, deadline time.Time) (received Transfer, err error) {
 	if err := listener.SetDeadline(deadline); err != nil {
-		return 0, err
+		return received, err
 	}
 	conn, err := listener.Accept()
 	if err != nil {
-		return 0, err
+		return received, err
 	}
 	defer conn.Close()
+	received.Source = conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
 	block := make([]byte, len(pattern))
 	for err = conn.SetDeadline(deadline); err == nil && blocks > 0; blocks-- {
 		var n int
 		n, err = io.ReadFull(conn, block)
-		received += int64(n)
+		received.Bytes += int64(n)
 		if err == nil && !bytes.Equal(block, pattern) {
 			err = errors.New("the data is corrupt")
 		}

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"net"
 	"net/netip"
@@ -171,6 +172,13 @@ func (l *Lab) Offer(flows []Flow) Result {
 	return l.send(len(flows), quietWait, deliveries, oneOfEach(flows))
 }
 
+// Deliver is [Lab.Offer] for packets that must reach the tail, but may be
+// translated or fragmented on the way.
+func (l *Lab) Deliver(flows []Flow) Result {
+	l.t.Helper()
+	return l.send(len(flows), lossWait, deliveries, oneOfEach(flows))
+}
+
 // Observe is [Lab.Offer] for packets that must reach a transit link, but may
 // go no further.
 func (l *Lab) Observe(flows []Flow) Result {
@@ -214,7 +222,7 @@ func (l *Lab) OfferFrom(node *Node, device string, flows []Flow) Result {
 			},
 		}
 		return node.Try(func() error {
-			conn, err := dialer.Dial("udp", netip.AddrPortFrom(flow.Destination, SinkPort).String())
+			conn, err := dialer.Dial("udp", netip.AddrPortFrom(flow.Destination, cmp.Or(flow.DestinationPort, SinkPort)).String())
 			if err == nil {
 				_, err = conn.Write(data)
 				_ = conn.Close()
