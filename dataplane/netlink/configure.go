@@ -59,7 +59,7 @@ func (d *Dataplane) configure(config dataplane.Config) {
 func (d *Dataplane) enforce() {
 	d.parts.sysctls.Apply(d.encap(), d.config.ManageSysctls)
 	if _, err := d.encap().Mode(policy.SRv6); err == nil {
-		d.relay.start()
+		d.relay.start(d.config.Source)
 	}
 	d.parts.settle()
 	d.wakeIfBusy()

@@ -15,8 +15,7 @@ func (d *Dataplane) Poll() dataplane.Events {
 	d.parts.follow()
 	d.waker.resume()
 	events := d.parts.step()
-	// An error does not say which VRF its sender is in, so those are left out.
-	d.relay.forward(d.config.Source, d.parts.steering.SteersOutsideVRFs)
+	d.relay.forward(d.parts.senderVRF)
 	return events
 }
 

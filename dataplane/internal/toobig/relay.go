@@ -4,6 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"sync/atomic"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
@@ -16,17 +20,23 @@ const (
 	queueSize        = 50
 )
 
-// Relay receives the errors that reach this machine. Its owner decides which
-// concern packets that it encapsulated, and sends those on.
+// Relay receives the errors about packets from one outer source. Its owner
+// decides which concern packets that it encapsulated, and sends those on.
 type Relay struct {
-	v4, v6  *net.IPConn
-	reports chan Report
-	done    chan struct{}
+	v4, v6 *net.IPConn
+	// tap, while it is open, receives in place of v6.
+	tap *os.File
+
+	source    atomic.Pointer[netip.Addr]
+	limiter   *rate.Limiter
+	reports   chan Report
+	ready     func()
+	receivers sync.WaitGroup
 }
 
 // Listen opens raw sockets in the calling thread's network namespace. It calls
 // ready, from another goroutine, whenever Next has a report.
-func Listen(ready func()) (*Relay, error) {
+func Listen(source netip.Addr, ready func()) (*Relay, error) {
 	v6, err := net.ListenIP("ip6:ipv6-icmp", &net.IPAddr{IP: net.IPv6unspecified})
 	if err != nil {
 		return nil, err
@@ -36,37 +46,50 @@ func Listen(ready func()) (*Relay, error) {
 		v6.Close()
 		return nil, err
 	}
+	r := &Relay{v4: v4, v6: v6, limiter: rate.NewLimiter(reportsPerSecond, queueSize), reports: make(chan Report, queueSize), ready: ready}
+	r.SetSource(source)
 	var none ipv4.ICMPFilter
-	var tooBig ipv6.ICMPFilter
 	none.SetAll(true)
-	tooBig.SetAll(true)
-	tooBig.Accept(ipv6.ICMPTypePacketTooBig)
-	if err := errors.Join(ipv4.NewPacketConn(v4).SetICMPFilter(&none), ipv6.NewPacketConn(v6).SetICMPFilter(&tooBig)); err != nil {
-		v4.Close()
-		v6.Close()
+	if err := errors.Join(ipv4.NewPacketConn(v4).SetICMPFilter(&none), r.receiveFromStack(true)); err != nil {
+		r.Close()
 		return nil, err
 	}
-	r := &Relay{v4: v4, v6: v6, reports: make(chan Report, queueSize), done: make(chan struct{})}
-	go r.receive(ready)
+	r.receivers.Go(func() {
+		buffer := make([]byte, minIPv6MTU)
+		for {
+			n, _, err := v6.ReadFrom(buffer)
+			if errors.Is(err, net.ErrClosed) {
+				return
+			}
+			r.offer(buffer[:n])
+		}
+	})
 	return r, nil
 }
 
-func (r *Relay) receive(ready func()) {
-	defer close(r.done)
-	limiter, buffer := rate.NewLimiter(reportsPerSecond, queueSize), make([]byte, minIPv6MTU)
-	for {
-		n, _, err := r.v6.ReadFrom(buffer)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if report, ok := parse(buffer[:n]); ok && limiter.Allow() {
-			report.inner = bytes.Clone(report.inner)
-			select {
-			case r.reports <- report:
-				ready()
-			default:
-			}
-		}
+func (r *Relay) receiveFromStack(on bool) error {
+	var filter ipv6.ICMPFilter
+	filter.SetAll(true)
+	if on {
+		filter.Accept(ipv6.ICMPTypePacketTooBig)
+	}
+	return ipv6.NewPacketConn(r.v6).SetICMPFilter(&filter)
+}
+
+// SetSource changes the outer source.
+func (r *Relay) SetSource(source netip.Addr) { r.source.Store(&source) }
+
+// offer takes an ICMPv6 message. Errors about others' packets use none of the rate.
+func (r *Relay) offer(message []byte) {
+	report, ok := parse(message)
+	if !ok || report.Outer != *r.source.Load() || !r.limiter.Allow() {
+		return
+	}
+	report.inner = bytes.Clone(report.inner)
+	select {
+	case r.reports <- report:
+		r.ready()
+	default:
 	}
 }
 
@@ -80,22 +103,25 @@ func (r *Relay) Next() (Report, bool) {
 	}
 }
 
-// Send tells the inner packet's sender, and never blocks. A short write deadline
-// would not do: on a busy machine it can pass before the write is tried.
-func (r *Relay) Send(report Report) error {
+// Send tells the inner packet's sender, in the VRF with that link index or, at 0,
+// outside VRFs. It never blocks. A short write deadline would not do: on a busy
+// machine it can pass before the write is tried.
+func (r *Relay) Send(report Report, vrf int) error {
 	message, err := report.message()
 	if err != nil {
 		return err
 	}
 	conn, to := r.v6, unix.Sockaddr(&unix.SockaddrInet6{Addr: report.Source.As16()})
+	control := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(vrf)})
 	if report.Source.Is4() {
 		conn, to = r.v4, &unix.SockaddrInet4{Addr: report.Source.As4()}
+		control = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(vrf)})
 	}
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err
 	}
-	closed := raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), message, unix.MSG_DONTWAIT, to) })
+	closed := raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), message, control, to, unix.MSG_DONTWAIT) })
 	return errors.Join(closed, err)
 }
 
@@ -103,5 +129,8 @@ func (r *Relay) Send(report Report) error {
 func (r *Relay) Close() {
 	r.v4.Close()
 	r.v6.Close()
-	<-r.done
+	if r.tap != nil {
+		r.tap.Close()
+	}
+	r.receivers.Wait()
 }
