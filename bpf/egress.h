@@ -1,42 +1,58 @@
-// The tc egress program: it finishes what the kernel leaves undone in our SRv6
-// packets. seg6 gives inner IPv4 neither DSCP nor flow label, and leaves the
-// inner TTL as it was. Both seg6 and the BPF tunnel send all flows for a first
-// SID down one of its equal-cost paths.
+// The tc egress program: it mends what the kernel does with its own encapsulations.
+// seg6 gives inner IPv4 neither DSCP nor flow label, leaves the inner TTL as it
+// was, and sends all flows for a first SID down one of its equal-cost paths.
+// For MPLS the kernel tells a sender on the first hop's LAN to go there directly.
 #pragma once
 
 #include "binding.h"
 #include "srv6.h"
 
-// A packet comes by again on the link that it is moved to, and on any link below
-// that one. A tag in tc_index says that it has been spread; it outlasts a veth,
-// so it differs between headends.
-#define SPREAD_NOTE 0x9d00
+#define ICMP_REDIRECT 5
+#define ICMPV6_REDIRECT 137
+// From the start of the message to the destination that it is about.
+#define REDIRECT_DESTINATION 24
+
+// is_steered_redirect says whether a packet is a redirect (RFC 792, RFC 4861 section 4.5) for a steered destination.
+GLOBAL int is_steered_redirect(struct __sk_buff *skb)
+{
+	struct packet packet = skb_packet(skb);
+	bool ipv6 = skb->protocol == ETHER_IPV6;
+	__u32 protocol_at = ipv6 ? __builtin_offsetof(struct ipv6, next) : __builtin_offsetof(struct ipv4, protocol);
+	__u32 message = ETHER_LEN + (ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4));
+	__u8 protocol, type;
+
+	if (!READ(&packet, ETHER_LEN + protocol_at, &protocol) || protocol != (ipv6 ? PROTO_ICMPV6 : PROTO_ICMP) ||
+	    !READ(&packet, message, &type) || type != (ipv6 ? ICMPV6_REDIRECT : ICMP_REDIRECT))
+		return false;
+
+	struct link *link = find_link(skb->ifindex);
+	struct flow flow = {.family = ipv6};
+	struct route route = {};
+
+	if (!link || !link->header_len || bpf_skb_load_bytes(skb, message + REDIRECT_DESTINATION, &flow.destination, sizeof(__be32)))
+		return false;
+	if (ipv6 && bpf_skb_load_bytes(skb, message + REDIRECT_DESTINATION, &flow.destination, sizeof(flow.destination)))
+		return false;
+	for (int i = 0; i < MAX_TABLES && link->tables[i]; i++)
+		if (find_route(link->tables[i], &flow, false, &route) && route.kind == ROUTE_GROUP)
+			return true;
+	return false;
+}
 
 // spread moves a packet to the path that its flow label selects.
 INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct flow *flow)
 {
-	__u32 done = SPREAD_NOTE | get_seed() >> 56;
-	struct bpf_fib_lookup way;
+	struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &outer->destination);
+	struct first_hop hop = {};
+	enum hop_state state = sid ? route_to(skb, sid, outer, flow, 0, &hop) : HOP_UNKNOWN;
 
-	if (skb->tc_index == done)
+	if (state != HOP_RESOLVED && state != HOP_UNRESOLVED)
 		return TC_CONTINUE;
-	skb->tc_index = done;
-
-	long answer = route_outer(skb, outer, flow, skb->ifindex, 0, &way);
-
-	if (answer != BPF_FIB_LKUP_RET_SUCCESS && answer != BPF_FIB_LKUP_RET_NO_NEIGH)
-		return TC_CONTINUE;
-	if (way.ifindex == skb->ifindex) {
-		if (answer == BPF_FIB_LKUP_RET_SUCCESS)
-			bpf_skb_store_bytes(skb, 0, way.dmac, sizeof(way.dmac), 0);
-		return TC_CONTINUE;
-	}
-
-	// Going through the neighbor table keeps its entry fresh, or creates it.
-	struct bpf_redir_neigh gateway = {.nh_family = AF_INET6};
-
-	__builtin_memcpy(gateway.ipv6_nh, way.ipv6_dst, sizeof(gateway.ipv6_nh));
-	return bpf_redirect_neigh(way.ifindex, &gateway, sizeof(gateway), 0);
+	if (hop.link != skb->ifindex)
+		return send_to(skb, &hop, hop.pinned);
+	if (state == HOP_RESOLVED)
+		bpf_skb_store_bytes(skb, 0, hop.macs, sizeof(hop.macs), 0);
+	return TC_CONTINUE;
 }
 
 SEC("tc")
@@ -44,7 +60,11 @@ int pccd_egress(struct __sk_buff *skb)
 {
 	struct settings *settings = get_settings();
 
-	if (!settings || skb->protocol != ETHER_IPV6)
+	if (!settings || (skb->protocol != ETHER_IPV4 && skb->protocol != ETHER_IPV6))
+		return TC_CONTINUE;
+	if (!skb->ingress_ifindex && is_steered_redirect(skb))
+		return TC_ACT_SHOT;
+	if (skb->protocol != ETHER_IPV6 || skb->tc_index == finished_note(settings))
 		return TC_CONTINUE;
 
 	bool noted = (skb->tc_index & ~(ONE_WAY_NOTE | 0xff)) == TTL_NOTE, one_way = noted && skb->tc_index & ONE_WAY_NOTE;
@@ -90,8 +110,8 @@ int pccd_egress(struct __sk_buff *skb)
 	if (noted) {
 		finished.hop_limit = OUTER_HOP_LIMIT;
 		store_ttl(skb, offset, &flow, skb->tc_index);
-		skb->tc_index = 0;
 	}
+	skb->tc_index = finished_note(settings);
 	if (finished.flow != outer.flow || finished.hop_limit != outer.hop_limit)
 		bpf_skb_store_bytes(skb, start, &finished, __builtin_offsetof(struct ipv6, source), 0);
 	return hops > 1 && start ? spread(skb, &outer, &flow) : TC_CONTINUE;

@@ -21,6 +21,9 @@ struct flow {
 	struct address destination;
 	__u64 hash;
 	__u32 length;
+	// Routing rules match these: the ports and protocol behind the outermost header.
+	__be16 ports[2];
+	__u8 outer_protocol;
 	// The transport header is the one inside a tunnel, if there is one. Its
 	// offset counts from the start of the packet; protocol is 0 for a fragment.
 	__u16 transport;
@@ -32,7 +35,6 @@ struct flow {
 	__u8 tos;
 	__u8 ttl;
 	__u8 flags;
-	__u8 pad;
 };
 
 INLINE __u64 mix(__u64 hash, __u64 word)
@@ -164,13 +166,15 @@ INLINE __u64 sum_halves(__u64 word)
 
 // hash_transport adds to flow->hash, which holds the addresses so far.
 INLINE void hash_transport(const struct packet *packet, __u32 protocol, __u32 start, __u32 end, __u32 entropy,
-			   struct flow *flow)
+			   bool outer, struct flow *flow)
 {
 	flow->protocol = protocol;
 	flow->transport = start;
 	flow->transport_length = end - start;
 	if (start > end || (has_ports(protocol) && (start + sizeof(entropy) > end || !READ(packet, start, &entropy))))
 		flow->flags |= FLOW_NEEDS_STACK;
+	if (outer && has_ports(protocol))
+		__builtin_memcpy(flow->ports, &entropy, sizeof(entropy));
 	flow->hash = mix(mix(flow->hash, (__u64)protocol << 32 | entropy), 0);
 }
 
@@ -205,6 +209,7 @@ INLINE int parse_ipv4(const struct packet *packet, __u32 offset, bool outer, str
 		flow->family = FAMILY_IPV4;
 		flow->tos = ip->tos;
 		flow->ttl = ip->ttl;
+		flow->outer_protocol = ip->protocol;
 		if (!(ip->fragment & IPV4_DONT_FRAGMENT))
 			flow->flags |= FLOW_MAY_FRAGMENT;
 		if (is_martian_ipv4(ip->source))
@@ -215,7 +220,7 @@ INLINE int parse_ipv4(const struct packet *packet, __u32 offset, bool outer, str
 	if (!packet->is_skb)
 		flow->address_sum = fold(addresses);
 	flow->hash = mix(mix(seed, ip->source), ip->destination);
-	hash_transport(packet, ip->fragment & IPV4_FRAGMENT ? PROTO_OF_FRAGMENT : ip->protocol, offset + header_len, end, 0, flow);
+	hash_transport(packet, ip->fragment & IPV4_FRAGMENT ? PROTO_OF_FRAGMENT : ip->protocol, offset + header_len, end, 0, outer, flow);
 	return true;
 }
 
@@ -238,6 +243,7 @@ INLINE int parse_ipv6(const struct packet *packet, void *context, __u32 offset, 
 		flow->family = FAMILY_IPV6;
 		flow->tos = word >> 20;
 		flow->ttl = ip->hop_limit;
+		flow->outer_protocol = ip->next;
 		if (is_martian_ipv6(&ip->source))
 			flow->flags |= FLOW_MARTIAN_SOURCE;
 		if (is_martian_ipv6(&ip->destination))
@@ -262,6 +268,8 @@ INLINE int parse_ipv6(const struct packet *packet, void *context, __u32 offset, 
 			walk_xdp_chain(context, &chain);
 		protocol = chain.fragment ? PROTO_OF_FRAGMENT : chain.next;
 		start = chain.offset;
+		if (outer)
+			flow->outer_protocol = chain.next;
 		if (chain.needs_stack || (chain.routed && !is_tunnel(chain.next)))
 			flow->flags |= FLOW_NEEDS_STACK;
 		// Hosts change the flow label of a live connection, so it counts only
@@ -269,7 +277,7 @@ INLINE int parse_ipv6(const struct packet *packet, void *context, __u32 offset, 
 		if (chain.routed && !has_ports(chain.next))
 			entropy = word & 0xfffff;
 	}
-	hash_transport(packet, protocol, start, end, entropy, flow);
+	hash_transport(packet, protocol, start, end, entropy, outer, flow);
 	return true;
 }
 

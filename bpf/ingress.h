@@ -1,5 +1,8 @@
 // The tc ingress program: it chooses the member of the kernel's nexthop group,
 // and deals with packets too big for their list. It changes no byte of an IP packet.
+//
+// It runs before netfilter. Where that may yet send a packet elsewhere, it neither
+// drops nor marks one.
 #pragma once
 
 #include "binding.h"
@@ -23,7 +26,8 @@ INLINE bool icmp_allowed(struct settings *settings)
 }
 
 // divert keeps a packet from seg6, which encapsulates before any check and then
-// sends the ICMP error to ourselves. See pccd_mend for the hash.
+// sends the ICMP error to ourselves. The tunnel device encapsulates the fragments,
+// for the member that it finds in the hash.
 INLINE int divert(struct __sk_buff *skb, __u32 mark, __u32 picked)
 {
 	skb->mark = mark;
@@ -47,10 +51,15 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 
 	if (!kernel_agrees(skb, link->index, &flow, &route, picked == PICK_DROP))
 		return TC_CONTINUE;
-	if (group && picked == PICK_DROP)
-		return shoot(EVENT_DROP_UPON_INVALID);
+
+	bool final = !(settings->router & ROUTER_REROUTES), may_mark = final && !skb->mark;
+
+	if (group && picked == PICK_DROP) {
+		note(EVENT_DROP_UPON_INVALID);
+		return final ? TC_ACT_SHOT : TC_CONTINUE;
+	}
 	// Marked this early, the packet escapes the tunnel's smaller MTU.
-	if (picked == PICK_PLAIN && route.kind == ROUTE_TUNNEL && route.class_mark) {
+	if (picked == PICK_PLAIN && route.kind == ROUTE_TUNNEL && route.class_mark && may_mark) {
 		note(EVENT_PLAIN_ROUTED);
 		skb->mark = route.class_mark;
 	}
@@ -62,14 +71,14 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 
 	struct carriage *carriage = carriage_of(member, &flow);
 	// IPv4 must be fragmented on a tunnel's own route; IPv6 only draws an error.
-	__u32 mark = group || ipv6 ? carriage->oversize_mark : 0;
+	__u32 mark = may_mark && (group || ipv6) ? carriage->oversize_mark : 0;
 	struct load load = measure(skb, &flow, offset, flow.length);
 	bool too_big = carriage->mtu && load.largest > carriage->mtu;
 
 	if (flow.ttl <= 1 || flow.flags & FLOW_MARTIAN_SOURCE)
 		return mark ? divert(skb, mark, picked) : TC_CONTINUE;
 	if (too_big && !(flow.flags & FLOW_MAY_FRAGMENT)) {
-		if (!icmp_allowed(settings))
+		if (final && !icmp_allowed(settings))
 			return shoot(EVENT_DROP_ICMP_RATE_LIMITED);
 		note(EVENT_ICMP_TOO_BIG);
 	} else {
@@ -109,8 +118,12 @@ int pccd_ingress(struct __sk_buff *skb)
 		return TC_CONTINUE;
 
 	struct packet packet = skb_packet(skb);
+	struct ether *ether = packet.data;
 	__u32 offset = arrival->header_len;
 
+	// A link keeps its program when it leaves the namespace, and may get the index of another of ours.
+	if (offset && ((void *)(ether + 1) > packet.end || !is_addressed_to(ether, arrival)))
+		return TC_CONTINUE;
 	if (skb->vlan_present)
 		link = follow_vlan(link, skb->vlan_tci);
 	link = skip_vlans(&packet, link, &offset, &type);

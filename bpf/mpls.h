@@ -1,7 +1,7 @@
 // Building the Ethernet header and label stack for an MPLS list.
 #pragma once
 
-#include "select.h"
+#include "underlay.h"
 
 #define IPV4_EXPLICIT_NULL 0
 #define IPV6_EXPLICIT_NULL 2
@@ -36,12 +36,11 @@ GLOBAL int build_frame(__u32 member_ref, const struct flow *flow, struct frame *
 		return false;
 
 	__u32 *list = (void *)(member + 1), first = list[0];
-	struct hops *hops = bpf_map_lookup_elem(&pccd_hops, &first);
+	struct hop *hop = pick_hop(first, flow);
 
-	if (!hops || !hops->count)
+	if (!hop)
 		return false;
 
-	struct hop *hop = &hops->hop[hash_scale(flow->hash, hops->count) % MAX_HOPS];
 	__u64 depth = hop->label_count;
 
 	if (depth > MAX_HOP_LABELS)
@@ -71,8 +70,15 @@ GLOBAL int build_frame(__u32 member_ref, const struct flow *flow, struct frame *
 	}
 	depth--;
 	barrier_var(depth);
-	if (depth < MAX_STACK)
-		frame->labels[depth] |= bpf_htonl(LABEL_BOTTOM);
+	if (depth >= MAX_STACK)
+		return true;
+
+	__u32 last = bpf_ntohl(frame->labels[depth]) >> LABEL_SHIFT;
+
+	// At the bottom of the stack an explicit null names the payload (RFC 3032 section 2.1).
+	if (flow->family != FAMILY_MPLS && (last == IPV4_EXPLICIT_NULL || last == IPV6_EXPLICIT_NULL))
+		frame->labels[depth] = label_entry(frame, ipv4 ? IPV4_EXPLICIT_NULL : IPV6_EXPLICIT_NULL);
+	frame->labels[depth] |= bpf_htonl(LABEL_BOTTOM);
 	return true;
 }
 

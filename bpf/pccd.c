@@ -1,8 +1,9 @@
 // pccd's programs, as one object. docs/ebpf.md explains how they fit together.
 
+#include "device.h"
 #include "egress.h"
 #include "ingress.h"
-#include "tunnel.h"
+#include "lwt.h"
 #include "xdp.h"
 
 // bpf_fib_lookup is only for programs with a licence compatible with the GPL.
@@ -30,6 +31,9 @@ const enum limit *export_limit;
 const enum family *export_family;
 const enum route_kind *export_route_kind;
 const enum member_kind *export_member_kind;
+const enum router_flag *export_router_flag;
+const enum key_flag *export_key_flag;
+const enum tunnel_flag *export_tunnel_flag;
 const enum event *export_event;
 const enum pick_outcome *export_pick;
 const struct record *export_record;

@@ -92,6 +92,27 @@ INLINE bool find_link_route(const struct link *link, const struct flow *flow, st
 	return matches == 1 && route->kind != ROUTE_FOREIGN;
 }
 
+INLINE void describe_flow(struct bpf_fib_lookup *query, __u32 link, const struct flow *flow)
+{
+	*query = (struct bpf_fib_lookup){
+		.family = AF_INET,
+		.ifindex = link,
+		.l4_protocol = flow->outer_protocol,
+		.sport = flow->ports[0],
+		.dport = flow->ports[1],
+	};
+	if (flow->family == FAMILY_IPV6) {
+		query->family = AF_INET6;
+		query->flowinfo = bpf_htonl(flow->tos << 20);
+	} else {
+		query->tos = flow->tos;
+	}
+	// The kernel would not answer for such a source.
+	if (!(flow->flags & FLOW_MARTIAN_SOURCE))
+		__builtin_memcpy(query->ipv6_src, &flow->source, sizeof(flow->source));
+	__builtin_memcpy(query->ipv6_dst, &flow->destination, sizeof(flow->destination));
+}
+
 // kernel_agrees says whether the kernel's own lookup ends at the route that we
 // found, and not at a more specific one or a local address. All that the kernel
 // tells is that its route encapsulates or discards.
@@ -100,18 +121,9 @@ INLINE bool kernel_agrees(void *context, __u32 link, const struct flow *flow, co
 	if (route->mirrored)
 		return true;
 
-	struct bpf_fib_lookup query = {.family = AF_INET, .ifindex = link, .l4_protocol = flow->protocol};
+	struct bpf_fib_lookup query;
 
-	if (flow->family == FAMILY_IPV6) {
-		query.family = AF_INET6;
-		query.flowinfo = bpf_htonl(flow->tos << 20);
-	} else {
-		query.tos = flow->tos;
-	}
-	// The kernel would not answer for such a source.
-	if (!(flow->flags & FLOW_MARTIAN_SOURCE))
-		__builtin_memcpy(query.ipv6_src, &flow->source, sizeof(flow->source));
-	__builtin_memcpy(query.ipv6_dst, &flow->destination, sizeof(flow->destination));
+	describe_flow(&query, link, flow);
 
 	long answer = bpf_fib_lookup(context, &query, sizeof(query), 0);
 
@@ -236,4 +248,10 @@ INLINE struct link *find_link(__u32 index)
 	struct link_key key = {index};
 
 	return bpf_map_lookup_elem(&pccd_links, &key);
+}
+
+INLINE bool is_addressed_to(const struct ether *ether, const struct link *link)
+{
+	return ether->destination[0] == link->mac[0] && ether->destination[1] == link->mac[1] &&
+	       ether->destination[2] == link->mac[2];
 }

@@ -12,6 +12,14 @@
 // With this bit the tag spares the egress program its two table lookups.
 #define ONE_WAY_NOTE 0x200
 
+// An outer packet comes by the egress program on each link that it is sent to, and
+// on any link below that one. This tag says that it is finished and on its path.
+// It outlasts a veth, so it differs between headends.
+INLINE __u32 finished_note(const struct settings *settings)
+{
+	return 0x9d00 | settings->seed >> 56;
+}
+
 INLINE __be32 outer_flow_word(const struct flow *flow)
 {
 	return bpf_htonl(6 << 28 | flow->tos << 20 | hash_flow_label(flow->hash));
@@ -37,31 +45,51 @@ INLINE bool complete_outer(struct ipv6 *outer, void *end, __u32 header_len, cons
 	return true;
 }
 
-// route_outer does the FIB lookup of an outer header's first SID. The
-// flow label also stands in for the ports, so that flows spread over equal-cost
-// paths under every fib_multipath_hash_policy. A length of 0 skips the MTU check.
-INLINE long route_outer(void *context, const struct ipv6 *outer, const struct flow *flow, __u32 link, __u32 length,
-			struct bpf_fib_lookup *query)
-{
-	__u32 label = hash_flow_label(flow->hash);
-
-	*query = (struct bpf_fib_lookup){
-		.family = AF_INET6,
-		.l4_protocol = PROTO_ROUTING,
-		.sport = label,
-		.dport = label >> 16,
-		.tot_len = length,
-		.ifindex = link,
-		.flowinfo = bpf_htonl(flow->tos << 20 | label),
-	};
-	__builtin_memcpy(query->ipv6_src, &outer->source, sizeof(outer->source));
-	__builtin_memcpy(query->ipv6_dst, &outer->destination, sizeof(outer->destination));
-	return bpf_fib_lookup(context, query, sizeof(*query), 0);
-}
-
 // own_tunnel returns the first SID of a packet that this headend encapsulated.
 INLINE struct first_sid *own_tunnel(const struct settings *settings, const struct address *source,
 				    const struct address *destination)
 {
 	return same_address(source, &settings->source) ? bpf_map_lookup_elem(&pccd_sids, destination) : NULL;
+}
+
+// A packet's own SRH after End.B6.Encaps has advanced it (RFC 8986 section 4.13).
+struct advance {
+	struct srh srh;
+	struct address next_sid;
+	// From the IPv6 header to the SRH.
+	__u32 offset;
+};
+
+// plan_advance fails for a packet that has no valid SRH with a segment left.
+GLOBAL int plan_advance(struct __sk_buff *skb, __u32 start, struct advance *advance)
+{
+	struct packet packet = skb_packet(skb);
+	__u32 offset = start + sizeof(struct ipv6);
+	struct srh srh;
+	__u8 next;
+
+	if (!advance || skb->protocol != ETHER_IPV6 || !READ(&packet, start + __builtin_offsetof(struct ipv6, next), &next) ||
+	    !READ(&packet, offset, &srh))
+		return false;
+	if (next == PROTO_HOP_BY_HOP || next == PROTO_OPTIONS) {
+		next = srh.next;
+		offset += (srh.length + 1) * 8;
+		if (!READ(&packet, offset, &srh))
+			return false;
+	}
+	if (next != PROTO_ROUTING || srh.type != ROUTING_TYPE_SRH || !srh.segments_left ||
+	    srh.last_entry >= srh.length / 2 || srh.segments_left > srh.last_entry + 1)
+		return false;
+	srh.segments_left--;
+	advance->srh = srh;
+	advance->offset = offset - start;
+	return READ(&packet, offset + sizeof(srh) + srh.segments_left * sizeof(struct address), &advance->next_sid);
+}
+
+INLINE bool store_advance(struct __sk_buff *skb, __u32 start, const struct advance *advance)
+{
+	if (bpf_skb_store_bytes(skb, start + advance->offset, &advance->srh, sizeof(advance->srh), 0))
+		return false;
+	return !bpf_skb_store_bytes(skb, start + __builtin_offsetof(struct ipv6, destination), &advance->next_sid,
+				    sizeof(advance->next_sid), 0);
 }

@@ -19,8 +19,10 @@ enum limit {
 	MAX_HOPS = 16,
 	MAX_HOP_LABELS = 4,
 	MAX_LIST_LABELS = 30,
-	// The most that bpf_lwt_push_encap takes.
-	MAX_HEADER = 256,
+	// The most that bpf_lwt_push_encap takes, and that a driver leaves room for.
+	MAX_SHORT_HEADER = 256,
+	// IPv6 and an SRH of 64 SIDs.
+	MAX_HEADER = 1072,
 	// A class has at most 2^RUN_BITS bucket ranges.
 	RUN_BITS = 13,
 	CHUNK_SIZE = 1 << 21,
@@ -50,6 +52,18 @@ struct length {
 	__u32 pad;
 };
 
+// What else on the router has a say in a packet's fate.
+enum router_flag {
+	// The stack would check what XDP sends, so XDP passes everything.
+	ROUTER_CHECKS = 1 << 28,
+	// Netfilter may change a packet's address or mark after the ingress program.
+	ROUTER_REROUTES = 1 << 29,
+	// An IPsec policy matches outer packets, so the stack must send them.
+	ROUTER_PROTECTS_OUTER = 1 << 30,
+	// Below the flags: the link by which the tunnel device gives packets to the stack.
+	ROUTER_STACK_LINK = ROUTER_CHECKS - 1,
+};
+
 struct settings {
 	struct address source;
 	__u64 seed;
@@ -57,7 +71,7 @@ struct settings {
 	__u64 icmp_due;
 	// IP packets up to this size need nothing from the ingress program.
 	__u32 ingress_floor;
-	__u32 pad;
+	__u32 router;
 	__u8 dscp_class[64];
 	__u8 tc_class[8];
 	struct length lengths[2][256];
@@ -164,7 +178,9 @@ struct member {
 	__u8 class;
 	// Its first SID has one next hop, over Ethernet.
 	__u8 one_way;
-	__u8 pad[3];
+	// It leaves by the hops of an adjacency SID, which follows the header.
+	__u8 via;
+	__u8 pad[2];
 };
 
 struct counter {
@@ -173,9 +189,27 @@ struct counter {
 };
 
 struct first_sid {
-	// A link that leads to it, which tells the VRF of the underlay.
+	// A link that leads to it or, with PINNED, the key of its hops in pccd_hops.
 	__u32 link;
 	__u32 hops;
+};
+
+// No label or link index has these bits.
+enum key_flag {
+	PINNED = 1U << 31,
+	// In pccd_senders: the link has our XDP program, and is still in this namespace.
+	RECEIVER = 1U << 31,
+};
+
+// The tunnel ID of a nexthop on the tunnel device: a policy's slot, and flags.
+enum tunnel_flag {
+	TUNNEL_POLICY = (1 << 28) - 1,
+	// End.B6.Encaps: the packet's own SRH is advanced first.
+	TUNNEL_BINDING = 1 << 28,
+	// The ingress program has counted the packet, and left its member in the hash.
+	TUNNEL_FRAGMENTS = 1 << 29,
+	// An empty class 0 follows the table that the device belongs to.
+	TUNNEL_OWN_TABLE = 1 << 30,
 };
 
 struct hop {
@@ -244,7 +278,7 @@ MAP(pccd_sids, HASH, struct address, struct first_sid, SIZED_BY_LOADER, BPF_F_NO
 MAP(pccd_hops, HASH, __u32, struct hops, SIZED_BY_LOADER, BPF_F_NO_PREALLOC);
 MAP(pccd_events, PERCPU_ARRAY, __u32, __u64, EVENT_COUNT, 0);
 MAP(pccd_ways, PERCPU_ARRAY, __u32, struct way, 1 << WAY_BITS, 0);
-// The links whose drivers can send XDP frames.
+// The links whose drivers can send XDP frames. The kernel deletes those that go.
 MAP(pccd_senders, DEVMAP_HASH, __u32, __u32, 1024, 0);
 
 // The arena is memory shared with the daemon, added a chunk at a time.

@@ -2,60 +2,14 @@
 // more, so whatever it passes, the stack and the other hooks see as it arrived.
 #pragma once
 
+#include "checksum.h"
 #include "mpls.h"
 #include "srv6.h"
-
-#define TCP_CHECKSUM_OFFSET 16
-#define UDP_CHECKSUM_OFFSET 6
-#define CHECKSUM_BLOCK 128
-// A frame without fragments fits a page.
-#define MAX_FRAME 4096
 
 INLINE int pass(void)
 {
 	note(EVENT_XDP_PASSED);
 	return XDP_PASS;
-}
-
-// finish_checksum sums length bytes from start into the field, which holds the pseudo-header's sum.
-GLOBAL int finish_checksum(struct xdp_md *xdp, __u32 start, __u32 length, __u32 field)
-{
-	__u32 sum = 0;
-
-#pragma nounroll
-	for (__u32 done = 0; done < MAX_FRAME && done < length; done += CHECKSUM_BLOCK) {
-		__u64 block[CHECKSUM_BLOCK / sizeof(__u64)] = {}, size = length - done;
-
-		if (size > CHECKSUM_BLOCK)
-			size = CHECKSUM_BLOCK;
-		// The verifier must see that the size is 1 to CHECKSUM_BLOCK.
-		size--;
-		barrier_var(size);
-		bpf_xdp_load_bytes(xdp, start + done, block, size % CHECKSUM_BLOCK + 1);
-		sum = bpf_csum_diff(NULL, 0, (__be32 *)block, sizeof(block), sum);
-	}
-
-	__u16 checksum = (__u16)~fold(sum) ?: 0xffff;
-
-	return bpf_xdp_store_bytes(xdp, field, &checksum, sizeof(checksum));
-}
-
-// A sender across a veth leaves the checksum to its device, and a redirected
-// frame loses the flag that says so. Such a packet holds the pseudo-header's sum
-// in the field. Where a finished checksum equals it, finishing changes nothing.
-INLINE void mend_checksum(struct xdp_md *xdp, const struct flow *flow, __s32 shift)
-{
-	if (flow->protocol != PROTO_TCP && flow->protocol != PROTO_UDP)
-		return;
-
-	struct packet packet = xdp_packet(xdp);
-	__u32 start = flow->transport + shift;
-	__u32 field = start + (flow->protocol == PROTO_TCP ? TCP_CHECKSUM_OFFSET : UDP_CHECKSUM_OFFSET);
-	__u16 checksum;
-
-	if (READ(&packet, field, &checksum) &&
-	    checksum == fold((__u64)flow->address_sum + bpf_htons(flow->protocol) + bpf_htons(flow->transport_length)))
-		finish_checksum(xdp, start, flow->transport_length, field);
 }
 
 // lower_ttl does a router's work on the IP header at offset (RFC 1624 for the checksum).
@@ -99,31 +53,6 @@ INLINE bool aim(const struct job *job, __u32 link)
 	return (job->generic ? bpf_redirect(link, 0) : bpf_redirect_map(&pccd_senders, link, 0)) == XDP_REDIRECT;
 }
 
-// find_way caches the FIB lookup of a first SID for one jiffy, at most 10 ms. With
-// equal-cost paths the answer depends on the flow, and is asked for every time.
-INLINE struct way *find_way(struct xdp_md *xdp, const struct ipv6 *outer, const struct flow *flow, __u32 length)
-{
-	__u32 slot = mix(mix(0, outer->destination.word[0]), outer->destination.word[1]) >> (64 - WAY_BITS);
-	struct way *way = bpf_map_lookup_elem(&pccd_ways, &slot);
-	__u64 tick = bpf_jiffies64();
-
-	if (!way || (way->tick == tick && length <= way->fits && same_address(&way->sid, &outer->destination)))
-		return way;
-
-	struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &outer->destination);
-	struct bpf_fib_lookup answer;
-
-	if (!sid || route_outer(xdp, outer, flow, sid->link, length, &answer))
-		return NULL;
-	way->sid = outer->destination;
-	way->tick = tick;
-	way->link = answer.ifindex;
-	way->fits = sid->hops == 1 ? length : 0;
-	__builtin_memcpy(way->macs, (__u16 *)answer.dmac, sizeof(answer.dmac));
-	__builtin_memcpy(way->macs + 3, (__u16 *)answer.smac, sizeof(answer.smac));
-	return way;
-}
-
 // The two pushes return the size of all that now precedes the IP header, or 0.
 GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
 {
@@ -134,11 +63,14 @@ GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
 
 	struct ipv6 *header = (void *)(member + 1);
 	__u64 header_len = member->header_len;
-	struct way *way = find_way(xdp, header, &job->flow, header_len + job->flow.length);
+	struct first_hop hop = {};
 
+	if (find_first_hop(xdp, job->picked, member, &job->flow, header_len + job->flow.length, &hop) != HOP_RESOLVED)
+		return 0;
 	barrier_var(header_len);
-	if (!way || header_len < sizeof(*header) || header_len > MAX_HEADER || !aim(job, way->link) ||
-	    bpf_xdp_adjust_head(xdp, job->offset - ETHER_LEN - header_len))
+	if (header_len < sizeof(*header) || header_len > MAX_SHORT_HEADER || !aim(job, hop.link))
+		return 0;
+	if (bpf_xdp_adjust_head(xdp, job->offset - ETHER_LEN - header_len))
 		return 0;
 	bpf_xdp_store_bytes(xdp, ETHER_LEN, header, header_len);
 
@@ -146,7 +78,7 @@ GLOBAL int xdp_push_srv6(struct xdp_md *xdp, const struct job *job)
 	struct ether *ether = packet.data;
 
 	if (complete_outer((void *)(ether + 1), packet.end, header_len, &job->flow)) {
-		__builtin_memcpy(ether, way->macs, sizeof(way->macs));
+		__builtin_memcpy(ether, hop.macs, sizeof(hop.macs));
 		ether->type = ETHER_IPV6;
 	}
 	return ETHER_LEN + header_len;
@@ -185,8 +117,7 @@ INLINE struct link *admit(struct xdp_md *xdp, struct job *job)
 	job->generic = link->generic_xdp;
 	job->offset = ETHER_LEN;
 	link = skip_vlans(&packet, link, &job->offset, &type);
-	if (!link || (type != ETHER_IPV4 && type != ETHER_IPV6) || ether->destination[0] != link->mac[0] ||
-	    ether->destination[1] != link->mac[1] || ether->destination[2] != link->mac[2])
+	if (!link || (type != ETHER_IPV4 && type != ETHER_IPV6) || !is_addressed_to(ether, link))
 		return NULL;
 	return parse_xdp(xdp, job->offset, type == ETHER_IPV6, &job->flow) && !(job->flow.flags & FLOW_MARTIAN_DESTINATION) ? link : NULL;
 }
@@ -198,13 +129,25 @@ int pccd_xdp(struct xdp_md *xdp)
 	struct route route = {};
 	struct job job = {};
 	struct flow *flow = &job.flow;
+
+	if (!settings || settings->router & (ROUTER_CHECKS | ROUTER_PROTECTS_OUTER))
+		return XDP_PASS;
+
 	struct link *link = admit(xdp, &job);
 
-	if (!settings || !link || !find_link_route(link, flow, &route) || !kernel_agrees(xdp, link->index, flow, &route, false))
+	if (!link || !find_link_route(link, flow, &route) || !kernel_agrees(xdp, link->index, flow, &route, false))
 		return XDP_PASS;
 	// SCTP may have left its CRC to the device.
 	if ((route.kind != ROUTE_GROUP && route.kind != ROUTE_TUNNEL) ||
 	    flow->flags & (FLOW_NEEDS_STACK | FLOW_MARTIAN_SOURCE) || flow->ttl <= 1 || flow->protocol == PROTO_SCTP)
+		return pass();
+
+	// A link keeps its program when it leaves the namespace.
+	__u32 receiver = xdp->ingress_ifindex | RECEIVER;
+
+	if (!bpf_map_lookup_elem(&pccd_senders, &receiver))
+		return XDP_PASS;
+	if (job.generic && !is_finished(xdp, flow))
 		return pass();
 
 	job.picked = pick_for_flow(settings, route.policy, flow);

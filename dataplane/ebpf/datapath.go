@@ -33,8 +33,13 @@ type Datapath struct {
 
 	routes routeTable
 	// hops holds the first SIDs in the maps: true for those set by this process.
-	hops  map[policy.Segment]bool
-	links linkTable
+	hops map[policy.Segment]bool
+	// pinned holds the key of each pinned SID's hops.
+	pinned     map[policy.Segment]uint32
+	lastPinned uint32
+	links      linkTable
+	// devices holds the far end of each tunnel device that has our programs.
+	devices map[int]int
 	// hashWrites counts the changes to routes and hops, and so tells a stale copy.
 	hashWrites uint64
 
@@ -93,7 +98,7 @@ func load(config dataplane.Config, obtain func(*mapSet) error) (*Datapath, error
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{config: config, maps: maps, programs: programSet{}, smallestMTU: math.MaxUint16}
+	d := &Datapath{config: config, maps: maps, programs: programSet{}, devices: map[int]int{}, smallestMTU: math.MaxUint16}
 	for _, step := range []func() error{
 		func() error { return obtain(maps) },
 		maps.share, d.restorePolicies, d.restoreRoutes, d.restoreHops, d.restoreLinks,
@@ -125,8 +130,8 @@ func (d *Datapath) Start() error {
 //
 // After committing a change of Source or Reduced, set every policy again; after
 // one of XDP, call Attach. A change of Limits may replace the programs. The
-// commit moves the links to the new ones. Then ask Tunnel and Mend again and, if
-// the name is new, move the routes, which meanwhile forward as they did.
+// commit moves the links and tunnel devices to the new ones. Then ask Tunnel and
+// Mend again and, if the name is new, move the routes, which meanwhile forward as they did.
 func (d *Datapath) Prepare(config dataplane.Config) (txn.Change, error) {
 	config.Limits = config.Limits.WithDefaults()
 	tables, err := d.prepareTables(config.Limits)
@@ -183,7 +188,7 @@ func addressWords(address netip.Addr) objects.BPFAddress {
 func (d *Datapath) Sweep() error {
 	err := d.sweepRoutes()
 	d.sweepPolicies()
-	if err := errors.Join(err, d.sweepHops(), d.sweepLinks()); err != nil {
+	if err := errors.Join(err, d.sweepHops(), d.sweepLinks(), d.sweepDevices()); err != nil {
 		return err
 	}
 	return d.forgetEarlierGenerations()

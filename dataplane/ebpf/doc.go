@@ -9,10 +9,10 @@
 // ingress program picks a member and sets a packet hash inside that member's
 // [Slot], which needs fib_multipath_hash_policy=1.
 //
-// A tunnel route points to a nexthop whose BPF xmit program comes from
-// [Datapath.Tunnel], with the policy's largest [Overhead] as its headroom. That
-// program classifies, picks and pushes the header, also for the router's own
-// traffic. SRv6 packets are then routed again; MPLS packets leave by a [Hop].
+// A tunnel route has the policy's MTU, and points to a nexthop on a tunnel device
+// ([Datapath.AttachDevice]) whose ip6 encapsulation holds a [TunnelKey]. The
+// device's program classifies, picks, pushes the header and sends the packet, also
+// for the router's own traffic.
 //
 // On either kind, the XDP program finishes what it can ahead of the stack.
 //
@@ -29,13 +29,13 @@
 // rule leads to a table where the same prefix points to a group of those members.
 //
 // Where class 0 has no members, the route is a tunnel route, and its mark leads
-// class 0 to a table with the route that it would take with no policy.
+// class 0 past that route.
 //
 // # Packets too big for seg6
 //
 // The kernel's seg6 drops them silently. The tc program counts and rate-limits
 // them, and sets [Carriage.OversizeMark]. Its rule leads to a table whose
-// default routes have that MTU, locked, and a nexthop with the program from
-// [Datapath.Mend], no headroom, on any interface but loopback. The kernel then
-// sends the ICMP error or fragments, and the program encapsulates the fragments.
+// default routes have that MTU, and a nexthop on the tunnel device with the
+// [Datapath.FragmentsKey]. The kernel then sends the ICMP error or fragments, and
+// the device encapsulates the fragments.
 package ebpf

@@ -11,8 +11,9 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// MaxOverhead is the most bytes that the programs push: 13 SIDs, or 14 reduced.
-const MaxOverhead = objects.MaxHeader
+// MaxOverhead is the most bytes that XDP and the program of [Datapath.Tunnel]
+// push: 13 SIDs, or 14 reduced. The tunnel device pushes 64 SIDs.
+const MaxOverhead = objects.MaxShortHeader
 
 const (
 	ipv6HeaderSize = 40

@@ -3,7 +3,6 @@ package ebpf
 import (
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"maps"
 	"slices"
 	"unsafe"
@@ -15,9 +14,10 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// layoutVersion goes up when stored bytes change their meaning. A change of
-// their names or sizes makes another layout by itself.
-const layoutVersion = 1
+// layout names the way that the maps hold their bytes. A process adopts only maps
+// of its own layout, whatever their sizes. It changes when old bytes get a new
+// meaning, but not when padding is put to a use for which zero is right.
+const layout = "cfa86c3d"
 
 // mapSet is one generation of maps, and the memory of those that are shared.
 type mapSet struct {
@@ -26,7 +26,9 @@ type mapSet struct {
 	layout string
 	// generation is the kernel's ID of the settings map.
 	generation uint32
-	namespace  namespace
+	// arenaID is that of the arena, which all generations of the same tables share.
+	arenaID   uint32
+	namespace namespace
 
 	byName map[string]*ebpf.Map
 	chunks []*ebpf.Map
@@ -47,7 +49,7 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &mapSet{specs: object.Maps, byName: map[string]*ebpf.Map{}}
+	m := &mapSet{specs: object.Maps, layout: layout, byName: map[string]*ebpf.Map{}}
 	maps.DeleteFunc(m.specs, func(name string, _ *ebpf.MapSpec) bool { return name[0] == '.' })
 	sizes, err := sizesFor(limits)
 	if err != nil {
@@ -57,16 +59,6 @@ func newMapSet(limits policy.Limits) (*mapSet, error) {
 		m.specs[name].MaxEntries = size
 	}
 
-	layout := fnv.New32a()
-	fmt.Fprintf(layout, "%d %#v", layoutVersion, []any{
-		objects.BPFSettings{}, objects.BPFRouteKey{}, objects.BPFRoute{}, objects.BPFLink{}, objects.BPFHops{},
-		objects.BPFRecord{}, objects.BucketRange{}, objects.BPFMember{}, ledgerHead{}, ledgerEntry{}, objects.EventNames,
-	})
-	for _, name := range slices.Sorted(maps.Keys(m.specs)) {
-		spec := m.specs[name]
-		fmt.Fprint(layout, name, spec.Type, spec.KeySize, spec.ValueSize, spec.Flags, spec.InnerMap)
-	}
-	m.layout = fmt.Sprintf("%08x", layout.Sum32())
 	m.namespace, err = currentNamespace()
 	return m, err
 }
@@ -113,6 +105,10 @@ func (m *mapSet) create(name string, size uint32) error {
 // share maps the arrays into this process.
 func (m *mapSet) share() (err error) {
 	m.generation, err = mapID(m.byName[objects.BPFMapPccdSettings])
+	if err != nil {
+		return err
+	}
+	m.arenaID, err = mapID(m.arena())
 	if err != nil {
 		return err
 	}

@@ -36,13 +36,19 @@ func (s programSet) close() error {
 	return errors.Join(errs...)
 }
 
-// Tunnel returns the program for tunnel routes in a table.
+// Tunnel returns the xmit program for BPF tunnel routes in a table.
+//
+// Deprecated: netfilter takes the outer packet of a BPF tunnel for the inner one,
+// and the kernel refuses it aggregates other than TCP. Use [Datapath.AttachDevice].
 func (d *Datapath) Tunnel(table uint32) (Program, error) {
 	return d.xmitProgram(programKey{objects.BPFProgPccdTunnel, table})
 }
 
 // Mend returns the program that encapsulates fragments, for the routes that
 // oversize marks lead to.
+//
+// Deprecated: some kernels give its packets an outer Fragment header. Use
+// [Datapath.FragmentsKey].
 func (d *Datapath) Mend() (Program, error) {
 	return d.xmitProgram(programKey{name: objects.FragmentsProgram})
 }
@@ -81,6 +87,9 @@ func (m *mapSet) loadProgram(key programKey) (*loadedProgram, error) {
 		object.Maps[name].MaxEntries = m.byName[name].MaxEntries()
 	}
 	if err := object.Variables[objects.BPFVarTunnelTable].Set(key.table); err != nil {
+		return nil, err
+	}
+	if err := object.Variables[objects.BPFVarArenaId].Set(m.arenaID); err != nil {
 		return nil, err
 	}
 	loaded, err := ebpf.NewCollectionWithOptions(object, ebpf.CollectionOptions{MapReplacements: m.byName})

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/google/go-cmp/cmp"
+
 	"github.com/pccd/pccd/dataplane/internal/objects"
 )
 
@@ -29,12 +31,25 @@ func TestEveryEventHasAName(t *testing.T) {
 	}
 }
 
-// The layout covers the names of the maps, and of the stored types and their fields.
+// The sizes are those of release 499eb48.
 func TestTheLayoutIsThatOfTheRelease(t *testing.T) {
-	const released = "cfa86c3d"
 	maps, err := newMapSet(testConfig().Limits)
 	must(t, err)
-	if maps.layout != released {
-		t.Errorf("layout %s is not %s, so an upgrade would start new maps and move flows", maps.layout, released)
+	sizes := map[string][2]uint32{
+		"record": {uint32(recordSize)}, "range": {uint32(rangeSize)}, "member": {uint32(memberSize)},
+		"ledger": {uint32(ledgerHeadSize), uint32(ledgerEntrySize)}, "events": {uint32(len(objects.EventNames))},
+		"chunk": {maps.specs[objects.BPFMapPccdArena].InnerMap.ValueSize},
+	}
+	for name, spec := range maps.specs {
+		sizes[name] = [2]uint32{spec.KeySize, spec.ValueSize}
+	}
+	released := map[string][2]uint32{
+		"record": {40}, "range": {4}, "member": {48}, "ledger": {160, 24}, "events": {17}, "chunk": {1<<21 + 1024},
+		"pccd_settings": {4, 12400}, "pccd_links": {8, 32}, "pccd_routes": {24, 12}, "pccd_shortcuts": {4, 64},
+		"pccd_policies": {4, 8}, "pccd_sids": {16, 8}, "pccd_hops": {4, 580}, "pccd_events": {4, 8},
+		"pccd_ways": {4, 48}, "pccd_senders": {4, 4}, "pccd_arena": {4, 4},
+	}
+	if diff := cmp.Diff(released, sizes); diff != "" || maps.layout != "cfa86c3d" {
+		t.Errorf("layout %s differs, so an upgrade would misread the maps or move flows:\n%s", maps.layout, diff)
 	}
 }

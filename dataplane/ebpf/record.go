@@ -49,8 +49,9 @@ const (
 	ledgerEntrySize = int(unsafe.Sizeof(ledgerEntry{}))
 
 	// These keep every offset within its 16 bits.
-	maxRanges  = 1<<objects.BucketRangeBits - 64
-	maxMembers = 800
+	maxRanges     = 1<<objects.BucketRangeBits - 64
+	maxMembers    = 800
+	maxRecordSize = math.MaxUint16 * arena.Unit
 )
 
 // record is a view of a policy's block. The zero value is no policy.
@@ -191,9 +192,12 @@ func newDraft(p Policy, old record, reduced bool) (*draft, error) {
 		align()
 		d.entries[i].Offset = uint32(size)
 		_, header := headerOf(member.Segments, reduced)
-		size += memberSize + header
+		size += memberSize + header + viaSize(member)
 	}
 	align()
+	if size > maxRecordSize {
+		return nil, fmt.Errorf("its segment lists take %d bytes, and one policy can hold %d", size, maxRecordSize)
+	}
 	d.ledger = size
 	return d, nil
 }
@@ -255,14 +259,25 @@ func (d *draft) write(r record, counters []arena.Ref, config dataplane.Config) {
 			Carriage: [2]objects.BPFCarriage{member.IPv4.stored(), member.IPv6.stored()},
 			Self:     uint32(at), Counter: uint32(counters[i]),
 			HeaderLen: uint16(size), Kind: kind, Class: member.Class, OneWay: flag[uint8](member.OneWay),
+			Via: flag[uint8](viaSize(member) > 0),
 		}
-		switch header := r.arena.Bytes(at.Add(memberSize), size)[:0]; kind {
+		switch header := r.arena.Bytes(at.Add(memberSize), size+viaSize(member))[:0]; kind {
 		case objects.MemberSRv6:
 			appendSRv6(header, config.Source, member.Segments, config.Reduced)
+			via := member.Via.SID().As16()
+			copy(header[size:size+viaSize(member)], via[:])
 		case objects.MemberMPLS:
 			appendLabels(header, member.Segments)
 		}
 	}
+}
+
+// viaSize is that of the adjacency SID that follows a member's header, if one does.
+func viaSize(member Member) int {
+	if member.Via.IsValid() && member.Via.Plane() == policy.SRv6 {
+		return sidSize
+	}
+	return 0
 }
 
 func (c Carriage) stored() objects.BPFCarriage {

@@ -179,6 +179,7 @@ func (d *Datapath) commitResize(next *resize) {
 	// Attach tries again, and reports what fails.
 	_ = d.maps.persist(d.programs)
 	d.reattach()
+	d.reattachDevices()
 }
 
 // exchange makes m the next generation, and leaves in next what is to be closed.

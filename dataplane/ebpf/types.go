@@ -21,9 +21,6 @@ type Member struct {
 	IPv4, IPv6 Carriage
 	// OneWay says that its first SID has one next hop, over Ethernet, which saves work.
 	OneWay bool
-	// Via, if valid, is an adjacency of this headend that was taken off the front
-	// of Segments. The list leaves by its hops.
-	Via policy.Segment
 }
 
 // Carriage says how a member carries packets of one family.
@@ -31,7 +28,7 @@ type Carriage struct {
 	// Slot is needed on group routes only.
 	Slot Slot
 	// MTU is the largest packet before encapsulation; 0 is unknown. On a
-	// tunnel route it is what the nexthop's headroom leaves.
+	// tunnel route it is that route's.
 	MTU int
 	// OversizeMark is 0 where the kernel answers big packets by itself. On a
 	// tunnel route it applies to IPv6 only.
@@ -60,7 +57,7 @@ type RouteKind uint8
 const (
 	// Group is a nexthop group or, for a policy that drops, a blackhole.
 	Group RouteKind = iota + 1
-	// Tunnel is a nexthop with the program of [Datapath.Tunnel].
+	// Tunnel is a nexthop on the tunnel device, or with the program of [Datapath.Tunnel].
 	Tunnel
 	// TunnelBinding is a Tunnel for an SRv6 binding SID: the program first
 	// advances the packet's own SRH (RFC 8986 section 4.13).
@@ -99,6 +96,8 @@ type Hop struct {
 	Labels []uint32
 	// Pinned, on the hops of an SRv6 SID, has the programs use exactly these.
 	Pinned bool
+	// Bare is set on a link that needs no Destination, such as a GRE tunnel.
+	Bare bool
 }
 
 // Interface says which programs a link needs.

@@ -7,7 +7,6 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/attach"
 	"github.com/pccd/pccd/dataplane/internal/audit"
 	"github.com/pccd/pccd/dataplane/internal/install"
-	"github.com/pccd/pccd/dataplane/internal/oversize"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -22,6 +21,7 @@ func (r *reconciler) apply(changes policy.Changes) (failures []dataplane.Failure
 	r.resolve()
 	// A policy's routes decide which groups it needs, so they are counted first.
 	r.steering.Update(changes.Steer, changes.Unsteer)
+	r.propagate()
 	for batch := range slices.Chunk(changes.Set, install.BatchSize) {
 		failures = append(failures, r.set(batch)...)
 	}
@@ -67,11 +67,12 @@ func (r *reconciler) reinstall(keys []policy.Key) {
 }
 
 // switchOver is make-before-break: traffic moves to new lists only once their
-// neighbors, programs, bypass routes and fwmark tables are in place.
+// neighbors, programs, throw routes, fwmark tables and MTUs are in place.
 func (r *reconciler) switchOver(batch *install.Batch) []dataplane.Failure {
 	if batch.IsLive() {
 		r.flushPrograms()
 		r.auditor.Schedule(r.fib.WriteSupport(r.steering.TakeSupport()))
+		r.auditor.Schedule(r.fib.Write(r.steering.Into(batch.Narrowed())))
 	}
 	outcome := r.policies.Commit(batch)
 	r.steering.InvalidatePolicies(outcome.Moved)
@@ -86,26 +87,35 @@ func (r *reconciler) flush() {
 	if err := r.nexthops.Collect(); err != nil {
 		r.log.WithError(err).Warn("could not delete a nexthop")
 		r.auditor.Schedule(audit.Request{Retry: true})
-		return
 	}
-	r.freeReplacedPrograms()
 }
 
 func (r *reconciler) flushPrograms() {
 	r.propagate()
 	r.sids.Solicit()
+	r.devices.Repair()
+	if repaired := r.devices.TakeRepaired(); repaired {
+		r.auditor.CountRepair("another program detached the programs of pccd's tunnel device")
+	}
 	if r.attacher.IsStale() {
 		r.attach()
 	}
 	if r.oversize.IsStale() {
-		routes, retry := r.oversize.Update(oversize.Needs{MTUs: r.policies.OversizeMTUs(), Links: r.sids.Links(), VRFs: r.steering.VRFs()})
+		routes, retry := r.oversize.Update(r.policies.OversizeMTUs())
 		r.steering.SetOversize(routes)
 		r.auditor.Schedule(retry)
 	}
 }
 
 func (r *reconciler) attach() {
-	outcome := r.attacher.Attach(attach.Needs{Underlay: r.sids.Links(), Multipath: r.sids.MultipathLinks(), Tables: r.steering.Tables()})
+	needs := attach.Needs{Underlay: r.sids.Links(), Tables: r.steering.Tables()}
+	if r.encap.InKernel(policy.MPLS) {
+		needs.Labelled = r.sids.LabelLinks()
+	}
+	outcome := r.attacher.Attach(needs)
+	r.conflicts.ingress = outcome.Ingress
+	r.conflicts.stale = true
+	r.giveWay()
 	r.sysctls.SetIngress(outcome.Ingress)
 	if outcome.Repaired {
 		r.auditor.CountRepair("another program detached pccd's BPF programs")

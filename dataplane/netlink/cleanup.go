@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/ebpf"
+	"github.com/pccd/pccd/dataplane/internal/device"
 	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/nexthop"
@@ -42,7 +43,7 @@ func removeAll(conn *rtnl.Conn, log logrus.FieldLogger) error {
 	if err != nil {
 		err = fmt.Errorf("removing routes and nexthops: %w", err)
 	}
-	if err := errors.Join(err, sysctl.Restore(log), ebpf.Cleanup()); err != nil {
+	if err := errors.Join(err, device.DeleteAll(view), sysctl.Restore(log), ebpf.Cleanup()); err != nil {
 		return err
 	}
 	log.WithFields(logrus.Fields{"routes": len(owned.Routes), "nexthops": len(owned.Nexthops), "rules": len(owned.Rules)}).

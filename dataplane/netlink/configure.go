@@ -4,8 +4,6 @@ import (
 	"errors"
 	"net/netip"
 
-	"github.com/sirupsen/logrus"
-
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/internal/txn"
@@ -35,24 +33,18 @@ func (d *Dataplane) commit(config dataplane.Config, tables txn.Change) {
 	generation := d.programs.Generation()
 	tables.Commit()
 	d.configure(config)
-	if d.programs.Generation() != generation {
-		d.parts.replacePrograms()
-	}
 	if d.started {
 		d.enforce()
+	}
+	if d.programs.Generation() != generation {
+		d.parts.freeReplacedTables()
 	}
 }
 
 // configure tells the parts of new settings, and writes nothing.
 func (d *Dataplane) configure(config dataplane.Config) {
-	old, encap := d.encap(), d.kernel.With(config)
-	for _, plane := range planes {
-		if now := encap.Describe(plane); d.config.Encap == "" || now != old.Describe(plane) {
-			d.log.WithFields(logrus.Fields{"plane": plane.String(), "encap": now}).Info("chose the encapsulation")
-		}
-	}
 	d.config = config
-	d.parts.configure(config, encap)
+	d.parts.configure(config, d.encap())
 }
 
 // enforce makes the kernel follow the settings.

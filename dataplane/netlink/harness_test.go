@@ -226,16 +226,16 @@ func (h *headend) owned() network.Owned {
 }
 
 // snapshot describes pccd's objects without what differs from run to run:
-// nexthop IDs, and the part of a program's name that names its maps.
+// nexthop IDs, and the tunnel device's index and keys.
 func (h *headend) snapshot() string {
 	h.t.Helper()
 	owned := h.owned()
 	described := map[uint32]string{}
 	for _, n := range owned.Nexthops {
 		encap := fmt.Sprintf("%x", n.Encap)
-		if n.Encap.IsBPF() {
-			encap = fmt.Sprint(n.Encap)
-			encap = "bpf" + encap[strings.LastIndex(encap, "+"):]
+		if n.Gateway.IsLinkLocalUnicast() {
+			described[n.ID] = "tunnel device"
+			continue
 		}
 		described[n.ID] = fmt.Sprint(n.Family, n.Blackhole, n.Link, n.Gateway, " ", encap)
 	}

@@ -5,7 +5,9 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/attach"
+	"github.com/pccd/pccd/dataplane/internal/conflict"
 	"github.com/pccd/pccd/dataplane/internal/features"
+	"github.com/pccd/pccd/dataplane/internal/firewall"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
@@ -34,9 +36,15 @@ func Inspect(config dataplane.Config) []Finding {
 		return []Finding{{Subject: "kernel features", Detail: "could not check: " + err.Error(), Remedy: "run as root, on Linux 6.1 or later", Fatal: true}}
 	}
 	encap := kernel.With(config)
-	findings := inspectPlanes(encap)
+	state, _ := firewall.Read() // what it cannot read, it takes for a firewall
+	carried, bypassed := encap, conflict.BypassedBySeg6(state)
+	carried.Diverted = bypassed != "" && config.Encap != dataplane.EncapKernel
+	findings := inspectPlanes(carried)
+	if bypassed != "" && carried.InKernel(policy.SRv6) {
+		findings = append(findings, Finding{Subject: "firewall", Detail: "seg6 takes forwarded packets past " + bypassed, Remedy: "set dataplane.encap to auto"})
+	}
 	findings = append(findings, Finding{Subject: "nexthop weights", Detail: fmt.Sprintf("1 to %d", kernel.MaxWeight)})
-	if attach.LacksInterfaces(encap) {
+	if attach.LacksInterfaces(carried) {
 		findings = append(findings, Finding{Subject: "interfaces", Detail: attach.NoInterfaces, Remedy: attach.ListInterfaces})
 	}
 	for _, s := range sysctl.Needed(encap) {
@@ -60,12 +68,7 @@ func inspectPlanes(encap features.Encap) []Finding {
 	neither := srv6.Remedy != "" && mpls.Remedy != ""
 	srv6.Fatal = neither
 	mpls.Fatal = neither
-	tunnels := Finding{Subject: "BPF tunnels", Detail: "present"}
-	if !encap.BPFTunnels {
-		tunnels.Detail = "absent: no SRv6 binding SIDs, and no answer to packets too big for SRv6"
-		tunnels.Remedy = "use a kernel with CONFIG_LWTUNNEL_BPF"
-	}
-	return []Finding{srv6, mpls, tunnels}
+	return []Finding{srv6, mpls}
 }
 
 func inspectPlane(encap features.Encap, plane policy.Plane, name string) Finding {

@@ -1,6 +1,7 @@
 package netlink
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -76,7 +77,7 @@ func TestLabelFollowsTheKernelsTableWithECMP(t *testing.T) {
 	changes := steerBoth(member(1, 1, "300", "900"))
 	changes.Set[0].BindingSIDs = []policy.Segment{segment("5000")}
 	h.apply(changes)
-	h.shows("route show "+prefix4, "mpls 301/900 via 10.0.1.2", "mpls 302/900 via inet6 fd00:2::2")
+	h.shows("route show table all "+prefix4, "mpls 301/900 via 10.0.1.2", "mpls 302/900 via inet6 fd00:2::2")
 	if out := h.ip("route show 5000", "-M"); !strings.Contains(out, "as to 301/900") || !strings.Contains(out, "as to 302/900") {
 		t.Errorf("the binding label's route is %q", out)
 	}
@@ -104,13 +105,21 @@ func TestRemovalLeavesNothing(t *testing.T) {
 	})
 }
 
+// deviceOf is how iproute2 shows where a route to a list over a link leads.
+func deviceOf(encap dataplane.Encap, link string) string {
+	if encap == dataplane.EncapEBPF {
+		return "dev pccd0"
+	}
+	return "dev " + link
+}
+
 func TestUpdateKeepsTheRoutes(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
 		h.apply(steerBoth(viaA, viaB))
-		before := h.parts.fib.Route(rtnl.RouteKey{Table: rtnl.MainTable, Prefix: to(prefix6).Prefix}).Nexthop
+		before := regexp.MustCompile(`nhid \d+`).FindString(h.ip("route get 2001:db8:e::7 fibmatch"))
 		h.apply(policy.Changes{Set: steerBoth(member(3, 1, "fc00:b::2", "fc00:c::1", "fc00:e::1")).Set})
-		h.shows("route get 2001:db8:e::7 fibmatch", fmt.Sprint("nhid ", before), "dev b")
+		h.shows("route get 2001:db8:e::7 fibmatch", cmp.Or(before, "a nexthop"), deviceOf(encap, "b"))
 	})
 }
 
@@ -119,9 +128,9 @@ func TestDropAndBack(t *testing.T) {
 		h := newHeadend(t, encap)
 		h.apply(steerBoth(viaA))
 		h.apply(policy.Changes{Set: []policy.Forwarding{{Policy: color(1), Drop: true}}})
-		h.shows("route show proto 165", "blackhole "+prefix4)
+		h.shows("route show table all proto 165", "blackhole "+prefix4)
 		h.apply(steerBoth(viaA))
-		h.shows("route get 198.51.100.7", "dev a")
+		h.shows("route get 198.51.100.7", deviceOf(encap, "a"))
 	})
 }
 
@@ -190,27 +199,29 @@ func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 	})
 }
 
-// FRR withdraws its route for a prefix when it sees a bypass route or a backup blackhole route there.
-func TestADaemonsRouteToAFirstSIDIsNotOutranked(t *testing.T) {
+// A routing daemon withdraws its route for a prefix when it sees a better one in its table.
+func TestNothingIsWrittenInTheMainTable(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.ip("route add fc00:a::1/128 via fd00:1::2 proto isis metric 20")
+	const mainTable = "route show table main root 0.0.0.0/0\nroute show table main root ::/0"
+	before := h.ip(mainTable)
 	changes := steerBoth(viaA)
 	changes.Set[0].DropUponInvalid = true
-	changes.Steer = []policy.Route{{Destination: to("fc00:a::1/128"), Policy: color(1)}, {Destination: to("fc00:b::/32"), Policy: color(1)}}
+	changes.Set[0].BindingSIDs = []policy.Segment{segment("fc00::b1")}
+	for _, prefix := range []string{"fc00:a::1/128", "fc00:a::/32", "::/0"} {
+		changes.Steer = append(changes.Steer, policy.Route{Destination: to(prefix), Policy: color(1)})
+	}
 	if failures := h.Apply(changes); failures != nil || h.RouteError(to("fc00:a::1/128")) == nil {
 		t.Fatalf("failures = %v, or a first SID is steered", failures)
 	}
-	h.shows("route show table all proto 165", "blackhole fc00:b::/32")
+	h.shows("route show table all proto 165", "blackhole fc00:a::/32")
 	h.shows("route get fc00:a::1", "proto isis")
-
-	h.check(h.Track(viaB.Segments[0]))
-	h.quiesce()
-	if routes := h.ip("route show table all proto 165"); strings.Contains(routes, "blackhole") {
-		t.Errorf("a backup blackhole route covers a first SID:\n%s", routes)
+	if after := h.ip(mainTable); after != before || !strings.Contains(before, "proto isis") {
+		t.Errorf("the main table changed from\n%s\nto\n%s", before, after)
 	}
 }
 
-func TestBypassRouteComesBeforeTheSwitch(t *testing.T) {
+func TestThrowRouteComesBeforeTheSwitch(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	changes := steerBoth(viaA)
 	changes.Steer = []policy.Route{{Destination: to("fc00:b::/48"), Policy: color(1)}}
@@ -222,7 +233,7 @@ func TestBypassRouteComesBeforeTheSwitch(t *testing.T) {
 	h.shows("route get fc00:b::1", ":: via fd00:2::2")
 }
 
-func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
+func TestEmptyClassZeroFollowsThePlainRoute(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
 		h.ip("route add default via 10.0.2.2")
@@ -230,18 +241,8 @@ func TestEmptyClassZeroCopiesThePlainRoute(t *testing.T) {
 		plain := fmt.Sprintf("route get 198.51.100.7 mark %d", fwmark.Plain(rtnl.MainTable))
 		h.shows(plain, "198.51.100.7 via 10.0.2.2")
 		h.ip("route add 198.51.0.0/16 via 10.0.1.2")
-		h.quiesce()
 		h.shows(plain, "198.51.100.7 via 10.0.1.2")
 	})
-}
-
-func TestOwnTrafficStaysInClassZero(t *testing.T) {
-	h := newHeadend(t, dataplane.EncapKernel)
-	h.apply(steerBoth(viaA, inClass(5, viaB)))
-	if out := h.ip("route show " + prefix4); !strings.Contains(out, "fc00:a::1") || strings.Contains(out, "fc00:b::1") {
-		t.Errorf("the route holds more than class 0: %s", out)
-	}
-	h.shows(fmt.Sprintf("route get 198.51.100.7 mark %d", fwmark.Classes(rtnl.MainTable)), "fc00:b::1")
 }
 
 func TestVRFThatAppearsLater(t *testing.T) {
@@ -256,8 +257,15 @@ func TestVRFThatAppearsLater(t *testing.T) {
 	h.ip("link add red up type vrf table 10")
 	h.quiesce()
 	h.check(h.RouteError(destination))
-	h.shows("route show table 10", prefix4)
-	h.shows(fmt.Sprintf("route get 2001:db8:e::7 from 2001:db8:5::2 iif red mark %d", fwmark.Oversize(1420)), "dev red", "mtu 1420")
+	h.ip("link set in master red\naddress add 10.0.5.1/24 dev in")
+	h.quiesce()
+	h.shows("route get 198.51.100.7 from 10.0.5.2 iif in", "dev pccd10 table 1929379850", "mtu 1420")
+	h.shows("route get 198.51.100.7 vrf red", "dev pccd10 table 10")
+	h.ip("link del red")
+	h.quiesce()
+	if links := h.ip("link show"); strings.Contains(links, "pccd10") {
+		t.Errorf("the VRF's tunnel device outlives it:\n%s", links)
+	}
 
 	h.apply(policy.Changes{Unsteer: []policy.Destination{destination}, Remove: []policy.Key{color(1)}})
 	if left := h.snapshot(); left != "" {

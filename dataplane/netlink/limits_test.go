@@ -30,12 +30,12 @@ func TestRestartSizesTablesByTheFinalLimits(t *testing.T) {
 	h.settings.Limits.Policies = 8 * file.Policies
 	h.start(file)
 	h.apply(steerBoth(viaA))
-	generation, before := h.programs.Generation(), h.ip("route show "+prefix4)
+	generation, before := h.programs.Generation(), h.ip("route show table all "+prefix4)
 
 	h.check(h.Close(false))
 	h.start(file)
 	h.apply(steerBoth(viaA))
-	if after := h.ip("route show " + prefix4); after != before || h.programs.Generation() != generation {
+	if after := h.ip("route show table all " + prefix4); after != before || h.programs.Generation() != generation {
 		t.Errorf("generation %d became %d, and the route\n%s%s", generation, h.programs.Generation(), before, after)
 	}
 
@@ -68,17 +68,6 @@ func TestEarlierGenerationIsFreedOnceUnused(t *testing.T) {
 	h.check(h.Sweep())
 	grow()
 	if isKept() {
-		t.Error("kept though every route has moved")
-	}
-
-	// A policy whose first SID is down keeps its nexthop until the RIB answers.
-	h.ip("route del fc00:a::/32")
-	grow()
-	if !isKept() {
-		t.Error("freed while a route leads into it")
-	}
-	h.apply(steerBoth(viaB))
-	if isKept() {
-		t.Error("kept after the last route has moved")
+		t.Error("kept after the sweep")
 	}
 }

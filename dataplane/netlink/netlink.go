@@ -16,6 +16,7 @@ import (
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/features"
+	"github.com/pccd/pccd/dataplane/internal/firewall"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 )
@@ -34,6 +35,7 @@ type Dataplane struct {
 	conn     *rtnl.Conn
 	mirror   *network.Mirror
 	programs *ebpf.Datapath
+	firewall *firewall.Watcher
 	waker    *waker
 	relay    *relay
 
@@ -107,6 +109,10 @@ func (d *Dataplane) load(config dataplane.Config) (err error) {
 	d.waker = newWaker(d.mirror.Wait)
 	d.parts = newReconciler(d.conn, d.mirror, d.programs, d.kernel, owned, d.log)
 	d.relay = newRelay(d.waker.signal, d.parts.problems, d.log)
+	d.firewall, err = firewall.Watch(d.waker.signal)
+	if err != nil {
+		return fmt.Errorf("following the firewall: %w", err)
+	}
 	d.configure(config)
 	return d.loadTunnel()
 }
@@ -114,11 +120,10 @@ func (d *Dataplane) load(config dataplane.Config) (err error) {
 // loadTunnel fails a start that would otherwise run with every list down, or
 // take down what an earlier process left forwarding.
 func (d *Dataplane) loadTunnel() error {
-	if !d.encap().OnlyTunnels() && len(d.parts.nexthops.Tunnels()) == 0 {
+	if !d.encap().OnlyTunnels() && len(d.parts.devices.Names()) == 0 {
 		return nil
 	}
-	_, err := d.programs.Tunnel(rtnl.MainTable)
-	return err
+	return d.programs.LoadDevice()
 }
 
 // Start makes the first writes. If it fails it has changed nothing.
@@ -131,6 +136,7 @@ func (d *Dataplane) Start() error {
 	}
 	d.started = true
 	d.parts.sysctls.Watch(d.waker.signal)
+	d.followFirewall()
 	d.parts.start(d.conn)
 	d.enforce()
 	return nil
@@ -149,6 +155,9 @@ func (d *Dataplane) Close(remove bool) (err error) {
 }
 
 func (d *Dataplane) release() {
+	if d.firewall != nil {
+		d.firewall.Close()
+	}
 	if d.mirror != nil {
 		d.mirror.Close()
 		d.waker.stop()

@@ -12,6 +12,7 @@ func (d *Dataplane) Wake() <-chan struct{} { return d.waker.wake }
 func (d *Dataplane) Poll() dataplane.Events {
 	defer d.wakeIfBusy()
 	d.parts.sysctls.Follow()
+	d.followFirewall()
 	d.parts.follow()
 	d.waker.resume()
 	events := d.parts.step()
@@ -41,6 +42,7 @@ func (r *reconciler) step() dataplane.Events {
 	// Moving traffic off a failure goes before the audit that follows it.
 	if !r.isFailingOver() {
 		r.repairIfDue()
+		r.steering.FollowPlain()
 		r.resolve()
 	}
 	r.reinstall(r.policies.TakeStale(install.BatchSize))
@@ -55,6 +57,7 @@ func (r *reconciler) step() dataplane.Events {
 // settle brings every part up to date.
 func (r *reconciler) settle() {
 	r.follow()
+	r.steering.FollowPlain()
 	r.resolve()
 	r.reinstall(r.policies.TakeStale(r.policies.Stale()))
 	r.flush()
@@ -68,6 +71,7 @@ func (r *reconciler) repairIfDue() {
 	}
 	defer r.auditor.End(repair)
 	r.attacher.Invalidate()
+	r.devices.Invalidate()
 	if repair.Audit {
 		r.audit()
 	}
@@ -90,6 +94,7 @@ func (r *reconciler) sweep() error {
 	r.policies.Sweep()
 	r.attacher.Sweep()
 	r.settle()
+	r.devices.Sweep(r.nexthops.UsesLink)
 	r.swept = true
 	if len(unclaimed) > 0 {
 		r.log.WithField("routes", len(unclaimed)).Info("swept what no source asked for again")

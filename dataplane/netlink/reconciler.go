@@ -1,8 +1,6 @@
 package netlink
 
 import (
-	"slices"
-
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/dataplane"
@@ -10,6 +8,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/attach"
 	"github.com/pccd/pccd/dataplane/internal/audit"
 	"github.com/pccd/pccd/dataplane/internal/binding"
+	"github.com/pccd/pccd/dataplane/internal/device"
 	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/install"
@@ -22,7 +21,6 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/steering"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
-	"github.com/pccd/pccd/policy"
 )
 
 // reconciler joins the parts. A change makes some of a part's state stale, and
@@ -38,6 +36,7 @@ type reconciler struct {
 	sysctls  *sysctl.Manager
 	bindings *binding.Table
 	sids     *resolver.Resolver
+	devices  *device.Devices
 	nexthops *nexthop.Table
 	fib      *fib.Table
 	policies *install.Policies
@@ -45,14 +44,12 @@ type reconciler struct {
 	steering *steering.Routes
 	attacher *attach.Attacher
 
-	encap features.Encap
+	// encap is that of the settings, diverted as conflicts demand.
+	encap     features.Encap
+	conflicts conflicts
 	// adoptedLinks are those of an earlier process's nexthops.
-	adoptedLinks []int
-	swept        bool
-	// replaced is set from a new generation of programs until the earlier one is
-	// freed, and earlierTunnels are the nexthops that ran the earlier programs.
-	replaced       bool
-	earlierTunnels []rtnl.Target
+	adoptedLinks   []int
+	started, swept bool
 	// refusals counts the policies that could not be installed.
 	refusals uint64
 }
@@ -65,10 +62,11 @@ func newReconciler(conn rtnl.Batcher, mirror *network.Mirror, programs *ebpf.Dat
 	r.sysctls = sysctl.NewManager(r.problems, log)
 	r.bindings = binding.NewTable()
 	r.sids = resolver.New(view, r.bindings, kernel, log)
+	r.devices = device.New(view, programs, r.problems, log)
 	r.nexthops = nexthop.NewTable(conn, view)
-	r.fib = fib.NewTable(conn, programs, r.sysctls, r.problems, log)
+	r.fib = fib.NewTable(conn, view, programs, r.sysctls, r.problems, log)
 	r.policies = install.New(r.sids, r.nexthops, r.bindings, programs, r.fib)
-	r.oversize = oversize.New(r.nexthops, programs, r.fib, r.problems)
+	r.oversize = oversize.New(r.nexthops, r.devices, programs, r.fib, r.problems)
 	r.steering = steering.New(view, r.sids, r.policies, r.bindings, r.fib, kernel)
 
 	r.adoptedLinks = r.nexthops.Adopt(owned.Nexthops)
@@ -83,49 +81,50 @@ func newReconciler(conn rtnl.Batcher, mirror *network.Mirror, programs *ebpf.Dat
 
 // start lets the parts write.
 func (r *reconciler) start(conn rtnl.Batcher) {
+	r.started = true
+	r.devices.Repair()
 	r.sids.Start(conn, r.programs, r.adoptedLinks)
-	r.auditor.Schedule(r.fib.Start(r.mirror.View()))
+	r.auditor.Schedule(r.fib.Start())
 }
 
 func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
+	encap.Diverted = r.encap.Diverted
 	if encap != r.encap {
-		r.encap = encap
-		r.replan()
+		r.setEncap(encap, "")
 	}
 	r.sids.Configure(config.Labels)
-	r.steering.Configure(config.Protected, config.Limits.Routes)
-	r.attacher.Configure(config.Interfaces, encap)
-	r.describeUnderlay()
+	r.steering.Configure(config.Protected, config.Limits.Routes, encap.MayUseSeg6())
+	r.attacher.Configure(config.Interfaces)
+	r.conflicts.stale = true
 }
 
-// replacePrograms moves all that uses a BPF program to its new generation.
-func (r *reconciler) replacePrograms() {
-	r.replaced = true
-	r.earlierTunnels = r.nexthops.Tunnels()
-	r.nexthops.SupersedeTunnels()
-	r.replan()
-	r.oversize.Invalidate()
+// setEncap has all policies installed again.
+func (r *reconciler) setEncap(encap features.Encap, reason string) {
+	for _, plane := range planes {
+		now := encap.Describe(plane)
+		if r.encap.Wanted != "" && now == r.encap.Describe(plane) {
+			continue
+		}
+		fields := logrus.Fields{"plane": plane.String(), "encap": now}
+		if reason != "" {
+			fields["reason"] = reason
+		}
+		r.log.WithFields(fields).Info("chose the encapsulation")
+	}
+	r.encap = encap
+	r.attacher.SetEncap(encap)
+	r.policies.Configure(plan.NewPlanner(encap, r.mirror.View(), r.sids, r.devices, r.programs))
 }
 
-// freeReplacedPrograms lets go of the records that only an earlier generation
-// reads, once no route can lead into it.
-func (r *reconciler) freeReplacedPrograms() {
-	if !r.replaced || !r.swept || slices.ContainsFunc(r.earlierTunnels, r.nexthops.Has) {
+// freeReplacedTables lets go of the records that only an earlier generation of
+// programs read. Before the sweep, an earlier process's nexthops may still run those.
+func (r *reconciler) freeReplacedTables() {
+	if !r.swept {
 		return
 	}
-	r.replaced = false
-	r.earlierTunnels = nil
 	if err := r.programs.Sweep(); err != nil {
 		r.log.WithError(err).Warn("could not free the BPF tables of the earlier limits")
 	}
-}
-
-func (r *reconciler) replan() {
-	r.policies.Configure(plan.NewPlanner(r.encap, r.mirror.View(), r.sids, r.programs))
-}
-
-func (r *reconciler) describeUnderlay() {
-	r.fib.SetUnderlay(fib.Underlay{Source: r.encap.Source, Seg6: r.encap.InKernel(policy.SRv6), VRFs: r.steering.VRFs()})
 }
 
 // follow reads the kernel's notifications, so that nothing acts on a view older
@@ -143,13 +142,15 @@ func (r *reconciler) notice(changes network.Changes) {
 	lost, doubt := r.nexthops.Notice(changes)
 	r.auditor.Schedule(doubt)
 	r.auditor.Schedule(r.fib.Notice(changes))
-	r.policies.Notice(changes)
+	r.devices.Notice(changes)
 	if lost || changes.Reloaded {
 		r.policies.InvalidateBroken()
 		r.oversize.Invalidate()
 	}
 	r.steering.Notice(changes)
 	r.attacher.Notice(changes)
+	routed := r.encap.XDP && len(changes.Routes) > 0 && r.mirror.View().HasPolicyRouting()
+	r.conflicts.stale = r.conflicts.stale || changes.Rules || changes.ReversePath || changes.Rerouted || routed
 }
 
 // resolve brings the first SIDs up to date.
@@ -169,23 +170,21 @@ func (r *reconciler) propagate() {
 	r.policies.InvalidateUsers(sids.Moved)
 	r.steering.NoticeFirstSIDs(sids)
 
-	mtusChanged := r.policies.TakeMTUsChanged()
 	tablesChanged := r.steering.TakeTablesChanged()
-	if tablesChanged {
-		r.describeUnderlay()
-	}
 	if sids.Links || tablesChanged {
 		r.attacher.Invalidate()
 	}
-	if sids.Links || tablesChanged || mtusChanged {
+	if mtusChanged := r.policies.TakeMTUsChanged(); mtusChanged {
 		r.oversize.Invalidate()
 	}
+	r.conflicts.stale = r.conflicts.stale || sids.Links || tablesChanged || len(sids.AddedOrRemoved) > 0
+	r.giveWay()
 }
 
 // isBusy reports whether a part has work to do or something to tell. Call propagate first.
 func (r *reconciler) isBusy() bool {
 	return r.isFailingOver() || r.sids.IsStale() || r.policies.HasFailures() ||
-		r.fib.IsStale() || r.oversize.IsStale() || r.steering.IsStale() || r.attacher.IsStale()
+		r.fib.IsStale() || r.oversize.IsStale() || r.steering.IsStale() || r.attacher.IsStale() || r.devices.IsStale()
 }
 
 // isFailingOver reports whether traffic may still have to be moved.

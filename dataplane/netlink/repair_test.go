@@ -11,7 +11,7 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/audit"
-	"github.com/pccd/pccd/dataplane/internal/nexthop"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -119,7 +119,7 @@ func TestOthersObjectsAreLeftAlone(t *testing.T) {
 			nexthop add id 8 group %[1]d/7
 			route add fc00:c::/32 nhid 8
 			route add %s via 10.0.1.2
-			route add %s via fd00:1::2`, nexthop.FirstID, prefix4, prefix6))
+			route add %s via fd00:1::2`, rtnl.FirstNexthopID, prefix4, prefix6))
 		const others = "nexthop show\nroute show\nroute show " + prefix6 + " table all\nrule show"
 		before := h.ip(others)
 		h.apply(steerBoth(member(1, 1, "fc00:c::1")))

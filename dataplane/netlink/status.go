@@ -33,7 +33,7 @@ func (d *Dataplane) Status() dataplane.Status {
 		Problems: slices.Concat(parts.attacher.Problems(), parts.problems.Texts(), parts.fib.Problems()),
 	}
 	for _, plane := range planes {
-		status.Encap[plane.String()] = d.encap().Describe(plane)
+		status.Encap[plane.String()] = parts.encap.Describe(plane)
 	}
 	maps.Copy(status.Counters, d.programs.Events())
 	slices.Sort(status.Problems)

@@ -46,8 +46,8 @@ type Programs interface {
 
 // Needs is what the other parts need of links.
 type Needs struct {
-	// Underlay leads to first SIDs, and Multipath to SRv6 SIDs with several hops.
-	Underlay, Multipath []int
+	// Underlay leads to first SIDs.
+	Underlay []int
 	// Labelled are the links of kernel MPLS nexthops.
 	Labelled []int
 	// Tables have steered prefixes.
@@ -86,8 +86,13 @@ func New(view Network, programs Programs, adopted Needs, problems *problem.List,
 }
 
 // Configure sets the names, or shell patterns, of where steered traffic arrives.
-func (a *Attacher) Configure(patterns []string, encap features.Encap) {
+func (a *Attacher) Configure(patterns []string) {
 	a.patterns = patterns
+	a.stale = true
+}
+
+// SetEncap says what encapsulates.
+func (a *Attacher) SetEncap(encap features.Encap) {
 	a.encap = encap
 	a.stale = true
 }
@@ -129,7 +134,7 @@ func (a *Attacher) Attach(needs Needs) (outcome Outcome) {
 	var wanted []ebpf.Interface
 	for _, link := range links {
 		w := ebpf.Interface{Index: link.Index, Ingress: a.isIngress(link), Underlay: slices.Contains(underlay, link.Index)}
-		w.Egress = slices.Contains(needs.Multipath, link.Index) || w.Underlay && a.encap.InKernel(policy.SRv6)
+		w.Egress = w.Underlay && a.encap.MayUseSeg6()
 		if !w.Egress && slices.Contains(needs.Labelled, link.Index) {
 			// A new qdisc drops packets for a moment, and an upgrade must lose none.
 			w.Egress = !slices.Contains(a.inherited, link.Index) || !a.programs.EgressAddsQdisc(link.Index)

@@ -43,14 +43,15 @@ func newAttacher(adopted Needs, patterns ...string) (*Attacher, *router, *logtes
 		rtnl.Link{Index: core0, Name: "core0"}, rtnl.Link{Index: core1, Name: "core1"}, rtnl.Link{Index: red, Name: "red", Table: 10},
 	)}
 	a := New(r, r, adopted, problem.NewList(log), log)
-	a.Configure(patterns, features.Encap{Ingress: len(patterns) > 0})
+	a.Configure(patterns)
+	a.SetEncap(features.Encap{Ingress: len(patterns) > 0})
 	return a, r, logged
 }
 
 func TestEachLinkGetsWhatItNeeds(t *testing.T) {
 	a, r, _ := newAttacher(Needs{}, "in*")
-	r.rules = []rtnl.Rule{{Table: 7}, {Table: 100, Incoming: "in0"}, {Table: 200, Incoming: "in9"}, {Table: rtnl.MainTable}}
-	a.Attach(Needs{Underlay: []int{core0, core1}, Multipath: []int{core1}, Tables: []uint32{10, 100, 200}})
+	r.rules = []rtnl.Rule{{Table: 7}, {Table: 100, Selector: rtnl.Selector{Incoming: "in0"}}, {Table: 200, Selector: rtnl.Selector{Incoming: "in9"}}, {Table: rtnl.MainTable}}
+	a.Attach(Needs{Underlay: []int{core0, core1}, Labelled: []int{core1}, Tables: []uint32{10, 100, 200}})
 	if diff := cmp.Diff([]ebpf.Interface{
 		{Index: in0, Ingress: true, Tables: []uint32{100, rtnl.MainTable}},
 		{Index: in1, Ingress: true, Tables: []uint32{10}},

@@ -11,12 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
 )
 
-// The longest lists that the kernel's own tunnels push.
+// The longest lists that can be pushed.
 const (
 	MaxKernelLabels = 30 // MAX_NEW_LABELS
 	MaxKernelSIDs   = 64
@@ -24,7 +23,7 @@ const (
 
 // Kernel is what a kernel can do.
 type Kernel struct {
-	Seg6, MPLS, BPFTunnels bool
+	Seg6, MPLS bool
 	// MaxWeight is the highest weight of a group's member.
 	MaxWeight uint32
 }
@@ -40,11 +39,10 @@ func Probe(conn *rtnl.Conn) (Kernel, error) {
 	}
 	seg6, errSeg6 := conn.HasEncap(rtnl.Seg6([]netip.Addr{netip.IPv6Loopback()}, false))
 	mpls, errMPLS := conn.HasEncap(rtnl.MPLS([]uint32{policy.FirstUnreservedLabel}))
-	bpf, errBPF := conn.HasEncap(rtnl.BPF(""))
-	if err := errors.Join(errSeg6, errMPLS, errBPF); err != nil {
+	if err := errors.Join(errSeg6, errMPLS); err != nil {
 		return Kernel{}, fmt.Errorf("probing the kernel's tunnels: %w", err)
 	}
-	return Kernel{Seg6: seg6, MPLS: mpls, BPFTunnels: bpf, MaxWeight: weight}, nil
+	return Kernel{Seg6: seg6, MPLS: mpls, MaxWeight: weight}, nil
 }
 
 // Encap is all that decides how a segment list is encapsulated. It is comparable.
@@ -57,6 +55,8 @@ type Encap struct {
 	XDP     bool
 	// Ingress is set when programs are to see steered traffic as it arrives.
 	Ingress bool
+	// Diverted is set while something else on the router keeps SRv6 from seg6.
+	Diverted bool
 }
 
 // With returns how this kernel encapsulates under some settings.
@@ -70,9 +70,7 @@ func (k Kernel) With(config dataplane.Config) Encap {
 var (
 	errNoSource = errors.New("SRv6 needs an IPv6 address in headend.address")
 	errNoSeg6   = errors.New("this kernel has no seg6 (CONFIG_IPV6_SEG6_LWTUNNEL); set dataplane.encap to auto or ebpf")
-	errNoMPLS   = errors.New("this kernel has no MPLS (module mpls_iptunnel); load it, or set dataplane.xdp")
-	// ErrNoTunnels is the answer where a BPF tunnel is needed and the kernel has none.
-	ErrNoTunnels = errors.New("this kernel has no BPF tunnels (CONFIG_LWTUNNEL_BPF)")
+	errNoMPLS   = errors.New("this kernel has no MPLS (module mpls_iptunnel); load it, or set dataplane.encap to auto or ebpf")
 )
 
 // Mode says what pushes the segments of a plane, or why nothing can.
@@ -80,25 +78,24 @@ func (e Encap) Mode(plane policy.Plane) (dataplane.Encap, error) {
 	switch {
 	case plane == policy.MPLS && e.MPLS:
 		return dataplane.EncapKernel, nil
-	case plane == policy.MPLS && !e.XDP:
+	case plane == policy.MPLS && e.Wanted == dataplane.EncapKernel && !e.XDP:
 		return "", errNoMPLS
 	case plane == policy.MPLS:
-		return e.tunnelMode()
+		return dataplane.EncapEBPF, nil
 	case !e.Source.Is6():
 		return "", errNoSource
-	case e.Seg6 && e.Wanted != dataplane.EncapEBPF:
+	case e.Seg6 && e.Wanted != dataplane.EncapEBPF && !e.Diverted:
 		return dataplane.EncapKernel, nil
-	case e.Wanted == dataplane.EncapKernel:
+	case !e.Seg6 && e.Wanted == dataplane.EncapKernel:
 		return "", errNoSeg6
 	}
-	return e.tunnelMode()
+	return dataplane.EncapEBPF, nil
 }
 
-func (e Encap) tunnelMode() (dataplane.Encap, error) {
-	if !e.BPFTunnels {
-		return "", ErrNoTunnels
-	}
-	return dataplane.EncapEBPF, nil
+// MayUseSeg6 reports whether seg6 carries SRv6, or would if that were not diverted.
+func (e Encap) MayUseSeg6() bool {
+	e.Diverted = false
+	return e.InKernel(policy.SRv6)
 }
 
 // InKernel reports whether the kernel's own tunnels push the segments of a plane.
@@ -107,7 +104,7 @@ func (e Encap) InKernel(plane policy.Plane) bool {
 	return mode == dataplane.EncapKernel
 }
 
-// OnlyTunnels reports whether BPF tunnels carry all that can be carried.
+// OnlyTunnels reports whether the tunnel device carries all that can be carried.
 func (e Encap) OnlyTunnels() bool {
 	srv6, _ := e.Mode(policy.SRv6)
 	mpls, _ := e.Mode(policy.MPLS)
@@ -130,24 +127,14 @@ func (e Encap) CheckList(segments []policy.Segment) error {
 		return errors.New("the list is empty")
 	}
 	plane := segments[0].Plane()
-	mode, err := e.Mode(plane)
+	_, err := e.Mode(plane)
 	switch {
 	case err != nil:
 		return err
 	case plane == policy.MPLS && len(segments) >= MaxKernelLabels:
 		return fmt.Errorf("%d labels are more than the %d that can be pushed above an explicit null", len(segments), MaxKernelLabels-1)
-	case mode == dataplane.EncapEBPF:
-		return e.CheckTunnel(segments)
 	case len(segments) > MaxKernelSIDs:
 		return fmt.Errorf("%d SIDs are more than the %d that can be pushed", len(segments), MaxKernelSIDs)
-	}
-	return nil
-}
-
-// CheckTunnel says why a BPF tunnel cannot push a segment list, or nil.
-func (e Encap) CheckTunnel(segments []policy.Segment) error {
-	if size := ebpf.Overhead(segments, e.Reduced); size > ebpf.MaxOverhead {
-		return fmt.Errorf("%d segments need a header of %d bytes, and eBPF can push at most %d", len(segments), size, ebpf.MaxOverhead)
 	}
 	return nil
 }

@@ -8,16 +8,13 @@ import (
 
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
 	"github.com/pccd/pccd/dataplane/internal/network"
+	"github.com/pccd/pccd/dataplane/internal/owntable"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/set"
 	"github.com/pccd/pccd/policy"
 )
-
-// Network is what others have put in the kernel.
-type Network interface {
-	At(key rtnl.RouteKey) []rtnl.Route
-}
 
 // Adopt records what an earlier process left, and returns the tables that it is
 // for. Nothing is written: a route goes on forwarding until one is desired at
@@ -25,7 +22,8 @@ type Network interface {
 func (t *Table) Adopt(owned network.Owned) (tables []uint32) {
 	keys, strays := t.reread(owned)
 	t.strays = strays
-	t.rules.adopt(owned.Rules)
+	t.rules.audit(owned.Rules)
+	t.adoptedMarks = plainMarks(owned.Rules)
 	t.adopted = make(set.Of[rtnl.RouteKey], len(keys))
 	used := set.Of[uint32]{}
 	for _, key := range keys {
@@ -36,21 +34,50 @@ func (t *Table) Adopt(owned network.Owned) (tables []uint32) {
 }
 
 // Start deletes what adoption found to be of no use: routes that stand behind
-// another, and the programs' entries for others' routes that went while no pccd ran.
-func (t *Table) Start(view Network) audit.Request {
-	err := rtnl.Delete(t.conn, t.strays)
+// another, and what stood for others' routes that went while no pccd ran.
+func (t *Table) Start() audit.Request {
+	t.request.Retry = rtnl.Delete(t.conn, t.strays) != nil
 	t.strays = nil
+	t.shieldReleased()
+	t.deleteRoutes(t.deadThrows())
 	t.adoptedByPolicy = t.programs.Adopted()
 	var dead []rtnl.RouteKey
 	for _, foreign := range t.adoptedByPolicy[policy.Key{}] {
 		key := rtnl.RouteKey{Table: foreign.Table, Prefix: foreign.Prefix}
 		local := rtnl.RouteKey{Table: unix.RT_TABLE_LOCAL, Prefix: foreign.Prefix}
-		if len(view.At(key))+len(view.At(local)) == 0 && !IsBypass(t.routes[key]) {
+		if len(t.view.At(key))+len(t.view.At(local)) == 0 && !t.adopted.Has(key) {
 			dead = append(dead, key)
 		}
 	}
 	t.deleteEntries(dead)
-	return audit.Request{Retry: err != nil}
+	return t.takeRequest()
+}
+
+// shieldReleased gives each route of release 499eb48 a throw route, so that it goes
+// on forwarding when a prefix around it has moved to pccd's own table.
+func (t *Table) shieldReleased() {
+	var throws batches[rtnl.Route]
+	for key := range t.routes {
+		if !isReleased(key) || key != ownerOf(key) || key.Prefix.Bits() == 0 || fwmark.IsTable(key.Table) {
+			continue
+		}
+		if throw := NewThrow(owntable.Routes(key.Table), key); t.routes[throw.RouteKey].IsZero() {
+			throws.add(throw)
+		}
+	}
+	throws.each(t.writeRoutes)
+}
+
+// deadThrows leaves those of single addresses, which may be first SIDs and peers.
+func (t *Table) deadThrows() (dead []rtnl.Route) {
+	for key, route := range t.routes {
+		owner := ownerOf(key)
+		if isThrow(route) && !key.Prefix.IsSingleIP() && len(t.view.At(owner)) == 0 && t.routes[owner].IsZero() {
+			dead = append(dead, route)
+			delete(t.adopted, owner)
+		}
+	}
+	return dead
 }
 
 // AdoptedGroups returns the groups that the adopted routes for a key point to.
@@ -58,7 +85,7 @@ func (t *Table) AdoptedGroups(key rtnl.RouteKey) (ids []uint32) {
 	if !t.adopted.Has(key) {
 		return nil
 	}
-	for at := range keysOf(key) {
+	for _, at := range t.keysOf(nil, key) {
 		if id := t.routes[at].Nexthop; id != 0 {
 			ids = append(ids, id)
 		}
@@ -75,7 +102,7 @@ func (t *Table) Abandon(down policy.Key) (keys []rtnl.RouteKey) {
 			key = rtnl.RouteKey{Label: destination.Table}
 		}
 		if _, claimed := t.entries[key]; !claimed {
-			t.entries[key] = Entry{Kind: ebpf.Group, Policy: down}
+			t.setEntry(key, Entry{Kind: ebpf.Group, Policy: down})
 			delete(t.adopted, key)
 			keys = append(keys, key)
 		}
@@ -89,7 +116,8 @@ func (t *Table) Sweep() []rtnl.RouteKey {
 	keys := slices.Collect(maps.Keys(t.adopted))
 	t.adopted = nil
 	t.adoptedByPolicy = nil
-	t.rules.sweep()
+	t.adoptedMarks = nil
+	t.rules.stale = true
 	return keys
 }
 

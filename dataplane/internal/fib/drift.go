@@ -5,13 +5,20 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
 	"github.com/pccd/pccd/dataplane/internal/network"
+	"github.com/pccd/pccd/dataplane/internal/owntable"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/set"
 )
 
 // Notice corrects the records by what others changed.
 func (t *Table) Notice(changes network.Changes) audit.Request {
+	// The rules of a VRF name its links.
+	relinked := slices.ContainsFunc(changes.Links, func(c network.LinkChange) bool {
+		return c.Old.Master != c.New.Master || c.Old.Name != c.New.Name && (c.New.Master != 0 || c.New.Table != 0) || c.Deleted && c.Old.Master != 0
+	})
+	t.rules.stale = t.rules.stale || changes.Rules || relinked
 	for _, change := range changes.Routes {
 		if change.Protocol == rtnl.Protocol {
 			t.noticeOwn(change)
@@ -33,7 +40,9 @@ func (t *Table) noticeOwn(change network.RouteChange) {
 	}
 }
 
+// noticeCompeting looks for a route that took the place of one of pccd's.
 func (t *Table) noticeCompeting(route rtnl.Route) {
+	route.Hidden = !route.IsLabel() && !owntable.IsOwn(route.Table) && !fwmark.IsTable(route.Table)
 	if own, exists := t.routes[route.RouteKey]; !exists || own.Metric != route.Metric {
 		return
 	}

@@ -5,6 +5,7 @@
 package fib
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"maps"
@@ -13,7 +14,6 @@ import (
 
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/audit"
-	"github.com/pccd/pccd/dataplane/internal/fwmark"
 	"github.com/pccd/pccd/dataplane/internal/problem"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/set"
@@ -29,6 +29,13 @@ type Programs interface {
 	Adopted() map[policy.Key][]ebpf.Destination
 }
 
+// Network is what others have put in the kernel.
+type Network interface {
+	At(key rtnl.RouteKey) []rtnl.Route
+	Links() []rtnl.Link
+	Rules() []rtnl.Rule
+}
+
 // LabelTable is the kernel's MPLS table.
 type LabelTable interface {
 	MakeRoomFor(label uint32)
@@ -37,6 +44,7 @@ type LabelTable interface {
 // Table holds pccd's routes, in all routing tables.
 type Table struct {
 	conn     rtnl.Batcher
+	view     Network
 	programs Programs
 	labels   LabelTable
 	log      logrus.FieldLogger
@@ -49,6 +57,7 @@ type Table struct {
 	// adopted are an earlier process's, and stay until they are desired or swept.
 	adopted         set.Of[rtnl.RouteKey]
 	adoptedByPolicy map[policy.Key][]ebpf.Destination
+	adoptedMarks    set.Of[inFamily]
 	// strays were found at adoption, and are for Start to delete.
 	strays []rtnl.Request
 
@@ -58,23 +67,32 @@ type Table struct {
 }
 
 // NewTable returns an empty table.
-func NewTable(conn rtnl.Batcher, programs Programs, labels LabelTable, problems *problem.List, log logrus.FieldLogger) *Table {
+func NewTable(conn rtnl.Batcher, view Network, programs Programs, labels LabelTable, problems *problem.List, log logrus.FieldLogger) *Table {
 	return &Table{
-		conn: conn, programs: programs, labels: labels, log: log, rules: newRules(conn, problems),
+		conn: conn, view: view, programs: programs, labels: labels, log: log, rules: newRules(conn, view, problems),
 		routes: map[rtnl.RouteKey]rtnl.Route{}, entries: map[rtnl.RouteKey]Entry{}, failed: map[rtnl.RouteKey]error{},
 	}
 }
 
 // record stores what the kernel holds at a key, which may be the zero route.
 func (t *Table) record(key rtnl.RouteKey, route rtnl.Route) {
-	before := len(t.routes)
+	t.rules.countRoute(route, 1)
+	t.rules.countRoute(t.routes[key], -1)
 	if route.IsZero() {
 		delete(t.routes, key)
 	} else {
 		t.routes[key] = route
 	}
-	if fwmark.IsTable(key.Table) {
-		t.rules.count(key, len(t.routes)-before)
+}
+
+// setEntry stores what the programs were told of a key, which may be the zero entry.
+func (t *Table) setEntry(key rtnl.RouteKey, entry Entry) {
+	t.rules.countMark(key, entry, 1)
+	t.rules.countMark(key, t.entries[key], -1)
+	if entry.Kind == 0 {
+		delete(t.entries, key)
+	} else {
+		t.entries[key] = entry
 	}
 }
 
@@ -90,17 +108,11 @@ func (t *Table) takeRequest() audit.Request {
 	return request
 }
 
-// SetUnderlay gives the rules what they depend on besides the routes.
-func (t *Table) SetUnderlay(underlay Underlay) { t.rules.setUnderlay(underlay) }
-
 // IsStale reports whether Write has rules to write, even with no route desired.
 func (t *Table) IsStale() bool { return t.rules.stale }
 
-// Route returns what the kernel holds at a key.
-func (t *Table) Route(key rtnl.RouteKey) rtnl.Route { return t.routes[key] }
-
-// Err says why the last write for a key failed, or nil.
-func (t *Table) Err(key rtnl.RouteKey) error { return t.failed[key] }
+// Err says why the routes for a key are missing or out of reach, or nil.
+func (t *Table) Err(key rtnl.RouteKey) error { return cmp.Or(t.failed[key], t.rules.err) }
 
 // Entries yields what the BPF programs were told.
 func (t *Table) Entries() iter.Seq2[rtnl.RouteKey, Entry] { return maps.All(t.entries) }

@@ -1,173 +1,203 @@
 package fib
 
 import (
-	"errors"
+	"cmp"
 	"maps"
-	"net/netip"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pccd/pccd/dataplane/internal/fwmark"
+	"github.com/pccd/pccd/dataplane/internal/owntable"
 	"github.com/pccd/pccd/dataplane/internal/problem"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/set"
 )
 
-// The rules come before those of VRFs, at 1000, and those that `ip rule add` numbers.
-const (
-	firstPriority = 164
-	markPriority  = 165
-)
-
-// Underlay is what the rules for outer packets depend on.
-type Underlay struct {
-	// Source is the outer source address, and Seg6 is set if the kernel pushes it.
-	Source netip.Addr
-	Seg6   bool
-	// VRFs are the devices of the steered tables.
-	VRFs []rtnl.Link
-}
-
-type markTable struct {
-	number uint32
-	family uint8
-}
-
-// rules keeps pccd's routing rules.
+// rules keeps pccd's routing rules. They follow from the routes that the kernel
+// holds, so that there is none while nothing is steered.
 type rules struct {
 	conn     rtnl.Batcher
+	view     Network
 	problems *problem.List
 
-	underlay Underlay
-	// tables counts the routes of each fwmark table.
-	tables set.Counts[markTable]
-	// adopted are those of the installed that stay, wanted or not, until a sweep.
-	installed, adopted set.Of[rtnl.Rule]
-	stale              bool
+	tables, marks set.Counts[inFamily]
+	// released counts the routes of release 499eb48, whose rules stay as long as they do.
+	released      int
+	releasedRules []rtnl.Rule
+
+	blocks map[position]*block
+	stale  bool
+	// err says why a rule is missing.
+	err error
 }
 
-func newRules(conn rtnl.Batcher, problems *problem.List) *rules {
-	return &rules{conn: conn, problems: problems, tables: set.Counts[markTable]{}, installed: set.Of[rtnl.Rule]{}}
+// position is a priority in a family's list of rules.
+type position struct {
+	family   uint8
+	priority uint32
 }
 
-func (r *rules) setUnderlay(underlay Underlay) {
-	r.underlay = underlay
-	r.stale = true
+func positionOf(rule rtnl.Rule) position { return position{rule.Family, rule.Priority} }
+
+// block is pccd's rules at one position, in the kernel's order.
+type block struct {
+	rules []rtnl.Rule
+	// behind are the rules of others at that position which are known to come first.
+	behind []rtnl.Rule
 }
 
-func (r *rules) count(key rtnl.RouteKey, n int) {
-	if changed := r.tables.Add(markTable{key.Table, rtnl.Family(key.Prefix.Addr())}, n); changed {
-		r.stale = true
+func newRules(conn rtnl.Batcher, view Network, problems *problem.List) *rules {
+	return &rules{
+		conn: conn, view: view, problems: problems,
+		tables: set.Counts[inFamily]{}, marks: set.Counts[inFamily]{}, blocks: map[position]*block{},
 	}
 }
 
-// wanted returns a rule into each fwmark table that has routes. The outer packet
-// of seg6 keeps the mark and the VRF of the inner one, and that of a BPF tunnel
-// the VRF of a local socket, so further rules send them to the main table.
-func (r *rules) wanted() set.Of[rtnl.Rule] {
-	wanted := set.Of[rtnl.Rule]{}
-	outer := func(mark uint32, incoming string) {
-		wanted.Add(rtnl.Rule{
-			Family: unix.AF_INET6, Protocol: rtnl.Protocol, Priority: firstPriority,
-			From: r.underlay.Source, Mark: mark, Incoming: incoming, Table: rtnl.MainTable,
-		})
+// countRoute follows a route that came or went.
+func (r *rules) countRoute(route rtnl.Route, n int) {
+	if route.IsZero() || route.IsLabel() || route.Hidden {
+		return
 	}
-	for table := range r.tables {
-		if rule, ok := r.into(table); ok {
-			wanted.Add(rule)
-		}
-		if r.underlay.Seg6 && fwmark.IsClasses(table.number) {
-			outer(table.number, "")
-		}
+	var changed bool
+	switch {
+	case isReleased(route.RouteKey):
+		r.released += n
+		changed = r.released == 0
+	case !isThrow(route):
+		changed = r.tables.Add(inFamily{route.Table, rtnl.Family(route.Prefix.Addr())}, n)
 	}
-	for _, vrf := range r.underlay.VRFs {
-		if r.underlay.Seg6 {
-			outer(0, vrf.Name)
-		}
-		if r.underlay.Source.Is6() {
-			outer(0, "lo")
-		}
-	}
-	return wanted
+	r.stale = r.stale || changed
 }
 
-func (r *rules) into(table markTable) (rtnl.Rule, bool) {
-	rule := rtnl.Rule{Family: table.family, Protocol: rtnl.Protocol, Priority: markPriority, Mark: table.number, Table: table.number}
-	vrfTable, mtu, forVRF := fwmark.SplitVRFOversize(table.number)
-	if !forVRF {
-		return rule, true
+// countMark follows an entry that has the programs mark an empty class 0.
+func (r *rules) countMark(key rtnl.RouteKey, entry Entry, n int) {
+	if entry.Mark != 0 {
+		changed := r.marks.Add(inFamily{entry.Mark, rtnl.Family(key.Prefix.Addr())}, n)
+		r.stale = r.stale || changed
 	}
-	i := slices.IndexFunc(r.underlay.VRFs, func(vrf rtnl.Link) bool { return vrf.Table == vrfTable && vrf.Up })
-	if i < 0 {
-		return rtnl.Rule{}, false
-	}
-	rule.Priority = firstPriority
-	rule.Mark = fwmark.Oversize(mtu)
-	rule.Incoming = r.underlay.VRFs[i].Name
-	return rule, true
 }
 
-func (r *rules) addMissing() (failure error) {
+// write makes the kernel hold the rules that the routes need now, and reports
+// whether that is to be tried again.
+func (r *rules) write(adoptedMarks set.Of[inFamily]) (retry bool) {
 	if !r.stale {
-		return nil
+		return false
 	}
-	for rule := range r.wanted() {
-		delete(r.adopted, rule)
-		if r.installed.Has(rule) {
-			continue
-		}
-		if err := rtnl.Do(r.conn, rule.Create()); err != nil && !errors.Is(err, unix.EEXIST) {
-			failure = err
-			continue
-		}
-		r.installed.Add(rule)
+	r.stale = false
+	wanted := layout{view: r.view, tables: r.tables, marks: maps.Clone(r.marks)}
+	for mark := range adoptedMarks {
+		wanted.marks[mark]++
 	}
-	if key := (problem.Key{Code: problem.Rule}); failure != nil {
-		r.problems.Raise(key, "the kernel refused a routing rule: "+failure.Error())
+	wanted.build()
+	r.problems.Set(problem.Key{Code: problem.RuleOrder}, wanted.conflict)
+
+	ours, others := byPosition(wanted.rules), byPosition(r.view.Rules())
+	r.err = nil
+	for at, rules := range ours {
+		r.err = cmp.Or(r.err, r.writeBlock(at, rules, others[at]))
+	}
+	if key := (problem.Key{Code: problem.Rule}); r.err != nil {
+		r.problems.Raise(key, "the kernel refused a routing rule: "+r.err.Error())
 	} else {
 		r.problems.Clear(key)
 	}
-	return failure
+	var obsolete []rtnl.Rule
+	for at, b := range r.blocks {
+		if ours[at] == nil {
+			obsolete = append(obsolete, b.rules...)
+			delete(r.blocks, at)
+		}
+	}
+	if r.released == 0 {
+		obsolete = append(obsolete, r.releasedRules...)
+		r.releasedRules = nil
+	}
+	return cmp.Or(r.delete(obsolete), r.err) != nil
 }
 
-func (r *rules) deleteUnwanted() (failure error) {
-	if !r.stale {
+func byPosition(rules []rtnl.Rule) map[position][]rtnl.Rule {
+	grouped := map[position][]rtnl.Rule{}
+	for _, rule := range rules {
+		grouped[positionOf(rule)] = append(grouped[positionOf(rule)], rule)
+	}
+	return grouped
+}
+
+// writeBlock keeps a block in order, and behind the rules of others. The kernel
+// can only append, so the whole block is added again before the old one goes.
+func (r *rules) writeBlock(at position, wanted, others []rtnl.Rule) error {
+	old := cmp.Or(r.blocks[at], &block{})
+	overtaken := slices.ContainsFunc(others, func(rule rtnl.Rule) bool { return !slices.Contains(old.behind, rule) })
+	if !overtaken && slices.Equal(old.rules, wanted) {
+		old.behind = others
 		return nil
 	}
-	r.stale = false
-	wanted := r.wanted()
-	for rule := range r.installed {
-		if wanted.Has(rule) || r.adopted.Has(rule) {
-			continue
+	for i, rule := range wanted {
+		if err := rtnl.Do(r.conn, rule.Append()); err != nil {
+			r.blocks[at] = &block{rules: slices.Concat(old.rules, wanted[:i])}
+			return err
 		}
-		if err := rtnl.Do(r.conn, rule.Delete()); err != nil && !rtnl.IsGone(err) {
-			failure = err
-			continue
-		}
-		delete(r.installed, rule)
 	}
-	return failure
+	r.blocks[at] = &block{rules: wanted, behind: others}
+	return r.delete(old.rules)
 }
 
-// audit returns how many rules have gone.
-func (r *rules) audit(actual []rtnl.Rule) int {
-	missing := r.installed
-	r.installed = set.Of[rtnl.Rule]{}
-	for _, rule := range actual {
-		r.installed.Add(rule)
-		delete(missing, rule)
+// delete leaves, at each step, rules that misroute no packet: those that a rule
+// keeps packets from go before it. Rules into one table go in the kernel's order,
+// since a deletion takes the first that it matches.
+func (r *rules) delete(rules []rtnl.Rule) error {
+	rank := func(rule rtnl.Rule) int {
+		steered, isOwn := owntable.Steered(rule.Table)
+		switch {
+		case isOwn && rule.Table != owntable.Routes(steered):
+			return 0
+		case !isOwn && rule.MinLength > 0:
+			return 1
+		case isOwn:
+			return 2
+		}
+		return 3
+	}
+	var requests []rtnl.Request
+	for _, rule := range slices.SortedStableFunc(slices.Values(rules), func(a, b rtnl.Rule) int { return rank(a) - rank(b) }) {
+		requests = append(requests, rule.Delete())
+	}
+	return rtnl.Delete(r.conn, requests)
+}
+
+// isReleasedRule knows the rules of release 499eb48: those for outer packets and
+// VRFs at 164, and those into fwmark tables at 165.
+func isReleasedRule(rule rtnl.Rule) bool {
+	forOuter := rule.From.IsSingleIP() && rule.Table == rtnl.MainTable && rule.MinLength == 0
+	forVRF := rule.Incoming != "" && fwmark.IsOversize(rule.Mark)
+	return rule.Priority == 164 && (forOuter || forVRF) || rule.Priority == 165 && rule.Mark == rule.Table
+}
+
+// audit makes the records say what the kernel holds, and returns how many blocks differed.
+func (r *rules) audit(actual []rtnl.Rule) (drift int) {
+	r.releasedRules = slices.DeleteFunc(slices.Clone(actual), func(rule rtnl.Rule) bool { return !isReleasedRule(rule) })
+	found := byPosition(slices.DeleteFunc(slices.Clone(actual), isReleasedRule))
+	for at, b := range r.blocks {
+		if !slices.Equal(b.rules, found[at]) {
+			drift++
+			delete(r.blocks, at)
+		}
+	}
+	for at, rules := range found {
+		if r.blocks[at] == nil {
+			r.blocks[at] = &block{rules: rules}
+		}
 	}
 	r.stale = true
-	return len(missing)
+	return drift
 }
 
-func (r *rules) adopt(actual []rtnl.Rule) {
-	r.audit(actual)
-	r.adopted = maps.Clone(r.installed)
-}
-
-func (r *rules) sweep() {
-	r.adopted = nil
-	r.stale = true
+// plainMarks returns the marks that some rules take past pccd's tables.
+func plainMarks(rules []rtnl.Rule) set.Of[inFamily] {
+	marks := set.Of[inFamily]{}
+	for _, rule := range rules {
+		if rule.Mark == fwmark.Plain(rule.Table) {
+			marks.Add(inFamily{rule.Mark, rule.Family})
+		}
+	}
+	return marks
 }

@@ -110,7 +110,7 @@ func (t *Table) recordEntry(e keyedEntry, err error) {
 	if err != nil {
 		t.fail(e.RouteKey, err)
 	} else {
-		t.entries[e.RouteKey] = e.Entry
+		t.setEntry(e.RouteKey, e.Entry)
 	}
 }
 
@@ -118,7 +118,7 @@ func (t *Table) deleteEntries(keys []rtnl.RouteKey) {
 	var destinations []ebpf.Destination
 	var err error
 	for _, key := range keys {
-		delete(t.entries, key)
+		t.setEntry(key, Entry{})
 		if key.IsLabel() {
 			err = errors.Join(err, t.programs.UnbindLabel(key.Label))
 		} else {

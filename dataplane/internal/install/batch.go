@@ -17,16 +17,21 @@ const BatchSize = 256
 
 // Batch is policies whose nexthops and new groups are in the kernel, and carry nothing yet.
 type Batch struct {
-	jobs []job
+	jobs    []job
+	planner *plan.Planner
 	// repair is set when the RIB did not ask for it.
 	repair bool
 	live   bool
 	// mtus are counted until Commit, for the new lists of live policies.
-	mtus []int
+	mtus     []int
+	narrowed []policy.Key
 }
 
 // IsLive reports whether Commit will switch policies that carry traffic.
 func (b *Batch) IsLive() bool { return b.live }
+
+// Narrowed returns the policies whose routes must get a lower MTU before Commit.
+func (b *Batch) Narrowed() []policy.Key { return b.narrowed }
 
 // job is the installation of one policy. It has no plan if there is nothing to write.
 type job struct {
@@ -78,6 +83,7 @@ func (p *Policies) Restage(keys []policy.Key) *Batch {
 }
 
 func (p *Policies) stage(b *Batch) {
+	b.planner = p.planner
 	for i := range b.jobs {
 		j := &b.jobs[i]
 		delete(p.stale, j.record)
@@ -98,6 +104,10 @@ func (p *Policies) stage(b *Batch) {
 		if j.plan != nil && j.installed {
 			b.live = true
 			b.mtus = append(b.mtus, j.plan.OversizeMTUs()...)
+			if mtu := j.plan.RouteMTU; mtu != 0 && mtu < j.shape.RouteMTU {
+				j.shape.RouteMTU = mtu
+				b.narrowed = append(b.narrowed, j.Policy)
+			}
 		}
 	}
 	p.nexthops.Write(fresh)
@@ -106,8 +116,8 @@ func (p *Policies) stage(b *Batch) {
 
 // acquire plans a policy and takes its nexthops.
 func (p *Policies) acquire(j *job, repair bool) {
-	inVRF := slices.ContainsFunc(j.uses, func(u countedUse) bool { return u.InVRF })
-	planned, failure := p.planner.Plan(j.next, inVRF)
+	uses := j.usesOf(j.next)
+	planned, failure := p.planner.Plan(j.next, uses)
 	if failure != nil {
 		j.failure = failure
 		return
@@ -120,7 +130,7 @@ func (p *Policies) acquire(j *job, repair bool) {
 		}
 		return
 	}
-	keys := j.groupKeys(planned.Shape)
+	keys := j.groupKeys(planned.Shape, uses)
 	all := make([][]nexthop.Member, 0, 4)
 	for _, key := range keys {
 		members, err := p.planner.Members(planned, key)
@@ -138,26 +148,16 @@ func (p *Policies) acquire(j *job, repair bool) {
 	j.plan = planned
 }
 
-// groupKeys are the groups that the policy's routes need. A policy with none
-// still gets one, which shows that the kernel accepts its lists.
-func (j *job) groupKeys(shape plan.Shape) (keys []plan.GroupKey) {
-	need := func(use plan.Use) {
-		main, classes, hasClasses := shape.Groups(use)
-		if !slices.Contains(keys, main) {
-			keys = append(keys, main)
+// groupKeys are the groups that the policy's routes need. With no route, a policy
+// of kernel nexthops still gets one, which shows that the kernel accepts its lists.
+func (j *job) groupKeys(shape plan.Shape, uses []plan.Use) (keys []plan.GroupKey) {
+	if len(j.uses) == 0 && !shape.Tunnel {
+		uses = append(uses, plan.Use{Table: rtnl.MainTable, Family: rtnl.Family(j.Policy.Endpoint)})
+	}
+	for _, use := range uses {
+		if key := shape.Group(use); !slices.Contains(keys, key) {
+			keys = append(keys, key)
 		}
-		if hasClasses && !slices.Contains(keys, classes) {
-			keys = append(keys, classes)
-		}
-	}
-	for _, u := range j.uses {
-		need(u.Use)
-	}
-	if len(j.uses) == 0 {
-		need(plan.Use{Table: rtnl.MainTable, Family: rtnl.Family(j.Policy.Endpoint)})
-	}
-	if hasBinding(j.next, policy.SRv6) {
-		need(plan.BindingUse())
 	}
 	return keys
 }
@@ -203,6 +203,9 @@ func (p *Policies) Commit(b *Batch) (outcome Outcome) {
 			}
 			p.keep(j)
 			p.releaseFirstSIDs(j.record, old)
+			if b.planner != p.planner {
+				p.invalidate(j.record)
+			}
 			continue
 		}
 		p.discard(j, b.repair)
@@ -262,6 +265,8 @@ func (p *Policies) keep(j *job) {
 	mtus := j.plan.OversizeMTUs()
 	p.countMTUs(mtus, 1)
 	p.countMTUs(j.mtus, -1)
+	p.carriers.count(j.plan.Shape, 1)
+	p.carriers.count(j.shape, -1)
 	if j.plan.Unaided {
 		p.shares.Store(j.Policy, j.plan.Shares())
 	} else if j.shape.Unaided {
@@ -282,6 +287,7 @@ func (p *Policies) discard(j *job, repair bool) {
 		}
 	}
 	p.releaseFirstSIDs(j.record, j.next.Members)
+	p.programs.ReleaseTunnelKey(j.Policy)
 	if !repair {
 		p.invalidate(j.record)
 		p.forgetIfUnused(j.record)

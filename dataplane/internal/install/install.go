@@ -24,13 +24,13 @@ type FirstSIDs interface {
 	Hold(segment policy.Segment)
 	Release(segment policy.Segment)
 	Resolution(segment policy.Segment) (resolver.Resolution, bool)
-	UsesLink(index int) bool
 }
 
 // Programs tells the BPF programs of policies.
 type Programs interface {
 	Narrow(next ebpf.Policy)
 	SetPolicy(next ebpf.Policy) error
+	ReleaseTunnelKey(key policy.Key)
 }
 
 // Adopted knows the routes that an earlier process left.
@@ -71,6 +71,18 @@ func (r *record) group(key plan.GroupKey) *nexthop.Group {
 	return nil
 }
 
+// usesOf returns the kinds of route that lead into the policy, with some forwarding.
+func (r *record) usesOf(f policy.Forwarding) []plan.Use {
+	uses := make([]plan.Use, 0, len(r.uses)+1)
+	for _, u := range r.uses {
+		uses = append(uses, u.Use)
+	}
+	if hasBinding(f, policy.SRv6) {
+		uses = append(uses, plan.BindingUse())
+	}
+	return uses
+}
+
 // countUse reports whether a kind of route came or went.
 func (r *record) countUse(use plan.Use, n int) bool {
 	i := slices.IndexFunc(r.uses, func(counted countedUse) bool { return counted.Use == use })
@@ -104,6 +116,7 @@ type Policies struct {
 	shares      sync.Map
 	mtus        set.Counts[int]
 	mtusChanged bool
+	carriers    Carriers
 
 	stale set.Of[*record]
 	// failures are of installed policies that broke, until TakeFailures.
@@ -175,6 +188,7 @@ func (p *Policies) Remove(key policy.Key) {
 	}
 	p.bindings.Rebind(key, r.BindingSIDs, nil)
 	p.countMTUs(r.mtus, -1)
+	p.carriers.count(r.shape, -1)
 	p.shares.Delete(key)
 	p.dropFailures(key)
 	delete(p.stale, r)

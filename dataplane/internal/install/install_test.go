@@ -41,13 +41,13 @@ func newRig(t *testing.T) *rig {
 	view := network.NewView(rtnl.Link{Index: 1, MTU: 1500})
 	encap := features.Encap{Kernel: features.Kernel{Seg6: true, MaxWeight: 256}, Source: netip.MustParseAddr("fc00::1")}
 	r.Policies = New(r, nexthop.NewTable(r, view), binding.NewTable(), r, r)
-	r.Configure(plan.NewPlanner(encap, view, r, nil))
+	r.Configure(plan.NewPlanner(encap, view, r, nil, nil))
 	return r
 }
 
 func (r *rig) Hold(sid policy.Segment)              { r.held.Add(sid) }
 func (r *rig) Release(sid policy.Segment)           { delete(r.held, sid) }
-func (r *rig) UsesLink(int) bool                    { return true }
+func (r *rig) ReleaseTunnelKey(policy.Key)          {}
 func (r *rig) AdoptedGroups(rtnl.RouteKey) []uint32 { return nil }
 func (r *rig) Narrow(ebpf.Policy)                   { r.calls = append(r.calls, "narrow") }
 

@@ -15,10 +15,10 @@ import (
 type Target struct {
 	plan.Shape
 	Purpose plan.Purpose
-	// Group and ClassGroup are IDs, 0 for a group that is not in the kernel.
-	Group, ClassGroup uint32
-	// HasClasses is set if the classes above 0 need ClassGroup.
-	HasClasses bool
+	// Group is an ID, or 0 for a group that is not in the kernel.
+	Group uint32
+	// Pending is set if there is no group, and the policy is about to be installed again.
+	Pending bool
 }
 
 // Target returns where a kind of route into a policy is to point.
@@ -27,13 +27,35 @@ func (p *Policies) Target(key policy.Key, use plan.Use) Target {
 	if r == nil {
 		return Target{}
 	}
-	main, classes, hasClasses := r.shape.Groups(use)
-	target := Target{Shape: r.shape, Purpose: main.Purpose, Group: r.group(main).ID(), HasClasses: hasClasses}
-	if hasClasses {
-		target.ClassGroup = r.group(classes).ID()
-	}
-	return target
+	group := r.shape.Group(use)
+	id := r.group(group).ID()
+	return Target{Shape: r.shape, Purpose: group.Purpose, Group: id, Pending: id == 0 && p.stale.Has(r)}
 }
+
+// Carriers counts the installed policies by the flags of their [plan.Shape].
+type Carriers struct {
+	Tunnel, Seg6, Filtered int
+}
+
+func (c *Carriers) count(shape plan.Shape, n int) {
+	if shape.Tunnel {
+		c.Tunnel += n
+	}
+	if shape.Seg6 {
+		c.Seg6 += n
+	}
+	if shape.Filtered {
+		c.Filtered += n
+	}
+}
+
+// InUse has 1 for each count above 0.
+func (c Carriers) InUse() Carriers {
+	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1)}
+}
+
+// Carriers says how the installed policies are carried.
+func (p *Policies) Carriers() Carriers { return p.carriers }
 
 // LabelHops returns the hops for the route of a policy's binding label.
 func (p *Policies) LabelHops(key policy.Key) []rtnl.Hop {
@@ -63,7 +85,7 @@ func (p *Policies) Len() int { return len(p.records) + len(p.users) }
 func (p *Policies) Explain(route policy.Route, flow dataplane.Flow, choice ebpf.Choice) (dataplane.Verdict, error) {
 	verdict := dataplane.Verdict{Steered: true, Route: route, Class: choice.Class, Dropped: choice.Dropped}
 	r := p.records[route.Policy]
-	planned, failure := p.planner.Plan(r.Forwarding, false)
+	planned, failure := p.planner.Plan(r.Forwarding, r.usesOf(r.Forwarding))
 	switch {
 	case choice.Dropped:
 		verdict.Reason = "the policy is invalid and drops its traffic"

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/pccd/pccd/dataplane"
-	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -35,14 +34,6 @@ func (p *Policies) InvalidateBroken() {
 		if slices.ContainsFunc(r.groups, func(g keyedGroup) bool { return !g.group.IsIntact() }) {
 			p.invalidate(r)
 		}
-	}
-}
-
-// Notice marks all policies when a link in use gets another MTU, on which the
-// headroom of tunnels depends.
-func (p *Policies) Notice(changes network.Changes) {
-	if slices.ContainsFunc(changes.Links, func(c network.LinkChange) bool { return c.Old.MTU != c.New.MTU && p.sids.UsesLink(c.New.Index) }) {
-		p.invalidateAll()
 	}
 }
 

@@ -51,3 +51,21 @@ func (l *loader) addRule(m rtnl.Message) {
 		l.view.rules = append(l.view.rules, rule)
 	}
 }
+
+// MayEncapsulate reports whether a table has a route with a tunnel, or is too large to search.
+func (v *View) MayEncapsulate(table uint32) bool {
+	const mostSearched = 1024
+	t := v.tables[table]
+	if t == nil {
+		return false
+	}
+	if t.Size() > mostSearched {
+		return true
+	}
+	for _, routes := range t.All() {
+		if v.Encapsulates(routes) {
+			return true
+		}
+	}
+	return false
+}

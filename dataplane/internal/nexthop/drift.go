@@ -15,7 +15,7 @@ import (
 // nexthops went with a link, so that groups are to be rebuilt at once.
 func (t *Table) Notice(changes network.Changes) (lost bool, request audit.Request) {
 	for _, link := range changes.Links {
-		if link.WentDown() && t.hasLink(link.New.Index) {
+		if link.WentDown() && t.UsesLink(link.New.Index) {
 			t.forgetLink(link.New.Index)
 			lost = true
 		}
@@ -43,7 +43,8 @@ func (g *Group) compare(actual []rtnl.Weighted) {
 	}
 }
 
-func (t *Table) hasLink(link int) bool {
+// UsesLink reports whether a nexthop is on a link.
+func (t *Table) UsesLink(link int) bool {
 	for _, s := range t.singles {
 		if s.target.Link == link {
 			return true

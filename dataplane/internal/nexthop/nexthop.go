@@ -12,12 +12,6 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 )
 
-// IDs lie far above those that the kernel hands out and that FRR uses.
-const (
-	FirstID = 1_650_000_000
-	lastID  = 1_659_999_999
-)
-
 // Network is what others have put in the kernel.
 type Network interface {
 	HasNexthop(id uint32) bool
@@ -42,8 +36,8 @@ type Group struct {
 	written []rtnl.Weighted
 	// adopted is set while an earlier process's group is unclaimed.
 	adopted bool
-	// superseded is set when its successor is to be another group.
-	superseded bool
+	// oneBucket is set if it can have idle members. The kernel cannot change that.
+	oneBucket bool
 }
 
 // ID is 0 for a nil group, and for one that is not in the kernel.
@@ -68,20 +62,15 @@ type Table struct {
 	groups   map[uint32]*Group
 	byTarget map[rtnl.Target][]*single
 
-	creating []creation
+	creating []*single
 	retired  []*Group
 	unused   []*single
-}
-
-type creation struct {
-	*single
-	program rtnl.Program
 }
 
 // NewTable returns an empty table.
 func NewTable(conn rtnl.Batcher, view Network) *Table {
 	return &Table{
-		conn: conn, view: view, latestID: FirstID - 1,
+		conn: conn, view: view, latestID: rtnl.FirstNexthopID - 1,
 		singles: map[uint32]*single{}, groups: map[uint32]*Group{}, byTarget: map[rtnl.Target][]*single{},
 	}
 }
@@ -89,35 +78,11 @@ func NewTable(conn rtnl.Batcher, view Network) *Table {
 // Len counts the targets and groups on record.
 func (t *Table) Len() int { return len(t.byTarget) + len(t.groups) }
 
-// Tunnels returns the targets in use that run a BPF program.
-func (t *Table) Tunnels() (targets []rtnl.Target) {
-	for target := range t.byTarget {
-		if target.Encap.IsBPF() {
-			targets = append(targets, target)
-		}
-	}
-	return targets
-}
-
-// SupersedeTunnels has the next update of each group of BPF tunnels make a new
-// group. Replacing one drops the packets that are inside its members just then
-// (fib6_nh_release_dsts), and all policies share those members.
-func (t *Table) SupersedeTunnels() {
-	for _, g := range t.groups {
-		if slices.ContainsFunc(g.members, func(s *single) bool { return s.target.Encap.IsBPF() }) {
-			g.superseded = true
-		}
-	}
-}
-
-// Has reports whether a target is in use.
-func (t *Table) Has(target rtnl.Target) bool { return len(t.byTarget[target]) > 0 }
-
 func (t *Table) freeID() uint32 {
 	for {
 		t.latestID++
-		if t.latestID > lastID {
-			t.latestID = FirstID
+		if t.latestID > rtnl.LastNexthopID {
+			t.latestID = rtnl.FirstNexthopID
 		}
 		if id := t.latestID; t.singles[id] == nil && t.groups[id] == nil && !t.view.HasNexthop(id) {
 			return id

@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
@@ -17,7 +16,7 @@ import (
 
 const refusedLink = 99
 
-// kernel holds nexthops, and lists the writes with IDs counted from FirstID.
+// kernel holds nexthops, and lists the writes with IDs counted from rtnl.FirstNexthopID.
 type kernel struct {
 	t       *testing.T
 	objects map[uint32]rtnl.Nexthop
@@ -54,9 +53,9 @@ func (k *kernel) write(m rtnl.Message) error {
 		verb = "del"
 		delete(k.objects, object.ID)
 	}
-	line := fmt.Sprint(verb, " ", object.ID-FirstID)
+	line := fmt.Sprint(verb, " ", object.ID-rtnl.FirstNexthopID)
 	for _, member := range object.Members {
-		line += fmt.Sprintf(" %d*%d", member.ID-FirstID, member.Weight)
+		line += fmt.Sprintf(" %d*%d", member.ID-rtnl.FirstNexthopID, member.Weight)
 	}
 	k.writes = append(k.writes, line)
 	return nil
@@ -105,20 +104,9 @@ func TestUpdateIsMakeBeforeBreak(t *testing.T) {
 	k.want("del 1")
 }
 
-func TestSupersededTunnelGroupIsNotReplaced(t *testing.T) {
-	k, table := newKernel(t)
-	tunnel := install(table, nil, nil, TunnelMember(ebpf.Program{Name: "first"}, 1, 80))
-	other := install(table, nil, nil, on(1, 1))
-	k.writes = nil
-	table.SupersedeTunnels()
-	install(table, tunnel, nil, TunnelMember(ebpf.Program{Name: "second"}, 1, 80))
-	install(table, other, nil, on(1, 2))
-	k.want("add 4", "add 5 4*1", "replace 3 2*2")
-}
-
 func TestGroupsShareNexthops(t *testing.T) {
 	k, table := newKernel(t)
-	k.foreign = FirstID + 1
+	k.foreign = rtnl.FirstNexthopID + 1
 	first := install(table, nil, nil, on(1, 1))
 	second := install(table, nil, nil, on(1, 2), on(1, 5))
 	k.want("add 0", "add 2 0*1", "add 3", "add 4 0*2 3*5")
@@ -197,7 +185,7 @@ func TestAuditFindsWhatWentAndWhatStrayed(t *testing.T) {
 	}
 	k.writes = nil
 	delete(k.objects, group.ID())
-	k.objects[FirstID+9] = rtnl.Nexthop{ID: FirstID + 9}
+	k.objects[rtnl.FirstNexthopID+9] = rtnl.Nexthop{ID: rtnl.FirstNexthopID + 9}
 	if finding := table.Audit(k.owned()); finding.Drift != 2 || group.IsIntact() {
 		t.Errorf("after drift: %+v", finding)
 	}

@@ -2,7 +2,7 @@ package nexthop
 
 import (
 	"errors"
-	"fmt"
+	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -14,24 +14,21 @@ import (
 
 // Member is one entry of a group.
 type Member struct {
-	Target  rtnl.Target
-	Program rtnl.Program
-	Weight  uint32
+	Target rtnl.Target
+	Weight uint32
+	// Idle is set on all but the first member of a group in which only that one carries traffic.
+	Idle bool
 	// List is the segment list to blame if the kernel refuses the member.
 	List policy.ListKey
 }
 
-// MaxTunnelLinks is enough for a group of BPF tunnels to survive the loss of links.
-const MaxTunnelLinks = 4
+// tunnelGateway does not exist. Without one, each destination would take a neighbor entry.
+var tunnelGateway = netip.MustParseAddr("fe80::1")
 
-// TunnelMember returns a member that runs a BPF program. The headroom goes in
-// the name, which is all that the kernel reports.
-func TunnelMember(program ebpf.Program, link, headroom int) Member {
-	return Member{
-		Target:  rtnl.Target{Family: unix.AF_INET6, Link: link, Encap: rtnl.BPF(fmt.Sprintf("%s+%d", program.Name, headroom))},
-		Program: rtnl.Program{FD: program.FD, Headroom: headroom},
-		Weight:  1,
-	}
+// TunnelMember returns a member on a tunnel device.
+func TunnelMember(device int, key ebpf.TunnelKey) Member {
+	target := rtnl.Target{Family: unix.AF_INET6, Link: device, Gateway: tunnelGateway, Encap: rtnl.TunnelKey(key.ID, key.Source)}
+	return Member{Target: target, Weight: 1}
 }
 
 // Update gives a group new members. It ends in [Table.Write] or [Table.Cancel].
@@ -53,7 +50,7 @@ func (t *Table) Acquire(members []Member) *Update {
 		s.users++
 		if s.id == 0 && !s.queued {
 			s.queued = true
-			t.creating = append(t.creating, creation{s, member.Program})
+			t.creating = append(t.creating, s)
 		}
 		u.singles = append(u.singles, s)
 	}
@@ -76,12 +73,12 @@ func (t *Table) singleFor(target rtnl.Target, except []*single) *single {
 func (t *Table) Create() {
 	requests := make([]rtnl.Request, len(t.creating))
 	ids := make([]uint32, len(t.creating))
-	for i, c := range t.creating {
+	for i, s := range t.creating {
 		ids[i] = t.freeID()
-		requests[i] = rtnl.Nexthop{ID: ids[i], Protocol: rtnl.Protocol, Target: c.target, Program: c.program}.Create()
+		requests[i] = rtnl.Nexthop{ID: ids[i], Protocol: rtnl.Protocol, Target: s.target}.Create()
 	}
 	for i, err := range t.conn.Batch(requests) {
-		s := t.creating[i].single
+		s := t.creating[i]
 		s.queued = false
 		s.err = err
 		if err == nil {
@@ -105,29 +102,31 @@ func (u *Update) Refused() (policy.ListKey, error) {
 // Cancel lets go of an update's nexthops.
 func (t *Table) Cancel(u *Update) { t.release(u.singles) }
 
-// Choose settles which group an update writes: current, if the kernel holds it
-// and it is not superseded; else an adopted one among the candidates that has
-// exactly these members; else a new one. An adopted group that differs is left
-// as it is, for the routes that have not come back yet.
+// Choose settles which group an update writes: current, if the kernel holds it;
+// else an adopted one among the candidates that has exactly these members; else a
+// new one. An adopted group that differs is left as it is, for the routes that have
+// not come back yet.
 func (t *Table) Choose(u *Update, current *Group, candidates []uint32) {
 	u.entries = make([]rtnl.Weighted, len(u.singles))
 	for i, s := range u.singles {
 		u.entries[i] = rtnl.Weighted{ID: s.id, Weight: u.members[i].Weight}
 	}
-	if current.ID() != 0 && !current.superseded {
+	if current.ID() != 0 && (current.oneBucket || !u.hasIdle()) {
 		u.group = current
 		return
 	}
 	for _, id := range candidates {
 		if g := t.groups[id]; g != nil && g.adopted && slices.Equal(g.written, u.entries) {
 			g.adopted = false
-			g.superseded = false
+			g.oneBucket = u.hasIdle()
 			u.group = g
 			return
 		}
 	}
-	u.group = new(Group)
+	u.group = &Group{oneBucket: u.hasIdle()}
 }
+
+func (u *Update) hasIdle() bool { return u.members[len(u.members)-1].Idle }
 
 // Group returns the group that Choose took.
 func (u *Update) Group() *Group { return u.group }
@@ -149,7 +148,7 @@ func (t *Table) Write(updates []*Update) {
 		if !u.IsPending() {
 			continue
 		}
-		object := rtnl.Nexthop{ID: u.group.id, Protocol: rtnl.Protocol, Members: u.entries}
+		object := rtnl.Nexthop{ID: u.group.id, Protocol: rtnl.Protocol, Members: u.entries, OneBucket: u.group.oneBucket}
 		if object.ID == 0 {
 			object.ID = t.freeID()
 			requests = append(requests, object.Create())

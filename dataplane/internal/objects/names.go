@@ -7,6 +7,7 @@ const (
 	MaxHopLabels    = int(BPFLimitMAX_HOP_LABELS)
 	MaxListLabels   = int(BPFLimitMAX_LIST_LABELS)
 	MaxHeader       = int(BPFLimitMAX_HEADER)
+	MaxShortHeader  = int(BPFLimitMAX_SHORT_HEADER)
 	BucketRangeBits = int(BPFLimitRUN_BITS)
 	RouteCacheBits  = int(BPFLimitSHORTCUT_BITS)
 	LengthList      = uint32(BPFLimitLENGTH_LIST)
@@ -18,6 +19,18 @@ const (
 	MemberSRv6    = uint8(BPFMemberKindMEMBER_SRV6)
 	MemberMPLS    = uint8(BPFMemberKindMEMBER_MPLS)
 	MemberTooLong = uint8(BPFMemberKindMEMBER_TOO_LONG)
+
+	RouterChecks        = uint32(BPFRouterFlagROUTER_CHECKS)
+	RouterReroutes      = uint32(BPFRouterFlagROUTER_REROUTES)
+	RouterProtectsOuter = uint32(BPFRouterFlagROUTER_PROTECTS_OUTER)
+	RouterStackLink     = uint32(BPFRouterFlagROUTER_STACK_LINK)
+
+	Pinned = uint32(BPFKeyFlagPINNED)
+
+	TunnelPolicy    = uint32(BPFTunnelFlagTUNNEL_POLICY)
+	TunnelBinding   = uint32(BPFTunnelFlagTUNNEL_BINDING)
+	TunnelFragments = uint32(BPFTunnelFlagTUNNEL_FRAGMENTS)
+	TunnelOwnTable  = uint32(BPFTunnelFlagTUNNEL_OWN_TABLE)
 
 	PickNoPolicy = uint32(BPFPickOutcomePICK_NO_POLICY)
 	PickDrop     = uint32(BPFPickOutcomePICK_DROP)

@@ -84,6 +84,13 @@ type BPFHops struct {
 	Hop   [16]BPFHop
 }
 
+type BPFKeyFlag uint32
+
+const (
+	BPFKeyFlagPINNED   BPFKeyFlag = 2147483648
+	BPFKeyFlagRECEIVER BPFKeyFlag = 2147483648
+)
+
 type BPFLength struct {
 	_    structs.HostLayout
 	Mask BPFAddress
@@ -94,21 +101,22 @@ type BPFLength struct {
 type BPFLimit uint32
 
 const (
-	BPFLimitCLASSES         BPFLimit = 8
-	BPFLimitMAX_TABLES      BPFLimit = 4
-	BPFLimitMAX_HOPS        BPFLimit = 16
-	BPFLimitMAX_HOP_LABELS  BPFLimit = 4
-	BPFLimitMAX_LIST_LABELS BPFLimit = 30
-	BPFLimitMAX_HEADER      BPFLimit = 256
-	BPFLimitRUN_BITS        BPFLimit = 13
-	BPFLimitCHUNK_SIZE      BPFLimit = 2097152
-	BPFLimitCHUNK_SLACK     BPFLimit = 1024
-	BPFLimitMAX_CHUNKS      BPFLimit = 1024
-	BPFLimitREF_UNIT        BPFLimit = 8
-	BPFLimitCOUNTER_STRIDE  BPFLimit = 256
-	BPFLimitWAY_BITS        BPFLimit = 8
-	BPFLimitSHORTCUT_BITS   BPFLimit = 14
-	BPFLimitLENGTH_LIST     BPFLimit = 255
+	BPFLimitCLASSES          BPFLimit = 8
+	BPFLimitMAX_TABLES       BPFLimit = 4
+	BPFLimitMAX_HOPS         BPFLimit = 16
+	BPFLimitMAX_HOP_LABELS   BPFLimit = 4
+	BPFLimitMAX_LIST_LABELS  BPFLimit = 30
+	BPFLimitMAX_SHORT_HEADER BPFLimit = 256
+	BPFLimitMAX_HEADER       BPFLimit = 1072
+	BPFLimitRUN_BITS         BPFLimit = 13
+	BPFLimitCHUNK_SIZE       BPFLimit = 2097152
+	BPFLimitCHUNK_SLACK      BPFLimit = 1024
+	BPFLimitMAX_CHUNKS       BPFLimit = 1024
+	BPFLimitREF_UNIT         BPFLimit = 8
+	BPFLimitCOUNTER_STRIDE   BPFLimit = 256
+	BPFLimitWAY_BITS         BPFLimit = 8
+	BPFLimitSHORTCUT_BITS    BPFLimit = 14
+	BPFLimitLENGTH_LIST      BPFLimit = 255
 )
 
 type BPFLink struct {
@@ -137,7 +145,8 @@ type BPFMember struct {
 	Kind      uint8
 	Class     uint8
 	OneWay    uint8
-	Pad       [3]uint8
+	Via       uint8
+	Pad       [2]uint8
 }
 
 type BPFMemberKind uint32
@@ -190,6 +199,15 @@ const (
 	BPFRouteKindROUTE_FOREIGN        BPFRouteKind = 5
 )
 
+type BPFRouterFlag uint32
+
+const (
+	BPFRouterFlagROUTER_CHECKS         BPFRouterFlag = 268435456
+	BPFRouterFlagROUTER_REROUTES       BPFRouterFlag = 536870912
+	BPFRouterFlagROUTER_PROTECTS_OUTER BPFRouterFlag = 1073741824
+	BPFRouterFlagROUTER_STACK_LINK     BPFRouterFlag = 268435455
+)
+
 type BPFRow struct {
 	_     structs.HostLayout
 	Start uint16
@@ -208,7 +226,7 @@ type BPFSettings struct {
 	Seed         uint64
 	IcmpDue      uint64
 	IngressFloor uint32
-	Pad          uint32
+	Router       uint32
 	DscpClass    [64]uint8
 	TcClass      [8]uint8
 	Lengths      [2][256]BPFLength
@@ -225,6 +243,15 @@ type BPFShortcuts struct {
 	_   structs.HostLayout
 	Way [2]BPFShortcut
 }
+
+type BPFTunnelFlag uint32
+
+const (
+	BPFTunnelFlagTUNNEL_POLICY    BPFTunnelFlag = 268435455
+	BPFTunnelFlagTUNNEL_BINDING   BPFTunnelFlag = 268435456
+	BPFTunnelFlagTUNNEL_FRAGMENTS BPFTunnelFlag = 536870912
+	BPFTunnelFlagTUNNEL_OWN_TABLE BPFTunnelFlag = 1073741824
+)
 
 type BPFWay struct {
 	_    structs.HostLayout
@@ -251,22 +278,28 @@ const (
 	BPFMapPccdShortcuts    = "pccd_shortcuts"
 	BPFMapPccdSids         = "pccd_sids"
 	BPFMapPccdWays         = "pccd_ways"
+	BPFProgPccdDevice      = "pccd_device"
 	BPFProgPccdEgress      = "pccd_egress"
 	BPFProgPccdIngress     = "pccd_ingress"
 	BPFProgPccdMend        = "pccd_mend"
+	BPFProgPccdSegments    = "pccd_segments"
 	BPFProgPccdTrace       = "pccd_trace"
 	BPFProgPccdTunnel      = "pccd_tunnel"
 	BPFProgPccdXdp         = "pccd_xdp"
+	BPFVarArenaId          = "arena_id"
 	BPFVarExportCounter    = "export_counter"
 	BPFVarExportEvent      = "export_event"
 	BPFVarExportFamily     = "export_family"
+	BPFVarExportKeyFlag    = "export_key_flag"
 	BPFVarExportLimit      = "export_limit"
 	BPFVarExportMember     = "export_member"
 	BPFVarExportMemberKind = "export_member_kind"
 	BPFVarExportPick       = "export_pick"
 	BPFVarExportRecord     = "export_record"
 	BPFVarExportRouteKind  = "export_route_kind"
+	BPFVarExportRouterFlag = "export_router_flag"
 	BPFVarExportRun        = "export_run"
+	BPFVarExportTunnelFlag = "export_tunnel_flag"
 	BPFVarTunnelTable      = "tunnel_table"
 )
 
@@ -312,12 +345,14 @@ type BPFSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type BPFProgramSpecs struct {
-	PccdEgress  *ebpf.ProgramSpec `ebpf:"pccd_egress"`
-	PccdIngress *ebpf.ProgramSpec `ebpf:"pccd_ingress"`
-	PccdMend    *ebpf.ProgramSpec `ebpf:"pccd_mend"`
-	PccdTrace   *ebpf.ProgramSpec `ebpf:"pccd_trace"`
-	PccdTunnel  *ebpf.ProgramSpec `ebpf:"pccd_tunnel"`
-	PccdXdp     *ebpf.ProgramSpec `ebpf:"pccd_xdp"`
+	PccdDevice   *ebpf.ProgramSpec `ebpf:"pccd_device"`
+	PccdEgress   *ebpf.ProgramSpec `ebpf:"pccd_egress"`
+	PccdIngress  *ebpf.ProgramSpec `ebpf:"pccd_ingress"`
+	PccdMend     *ebpf.ProgramSpec `ebpf:"pccd_mend"`
+	PccdSegments *ebpf.ProgramSpec `ebpf:"pccd_segments"`
+	PccdTrace    *ebpf.ProgramSpec `ebpf:"pccd_trace"`
+	PccdTunnel   *ebpf.ProgramSpec `ebpf:"pccd_tunnel"`
+	PccdXdp      *ebpf.ProgramSpec `ebpf:"pccd_xdp"`
 }
 
 // BPFMapSpecs contains maps before they are loaded into the kernel.
@@ -341,16 +376,20 @@ type BPFMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type BPFVariableSpecs struct {
+	ArenaId          *ebpf.VariableSpec `ebpf:"arena_id"`
 	ExportCounter    *ebpf.VariableSpec `ebpf:"export_counter"`
 	ExportEvent      *ebpf.VariableSpec `ebpf:"export_event"`
 	ExportFamily     *ebpf.VariableSpec `ebpf:"export_family"`
+	ExportKeyFlag    *ebpf.VariableSpec `ebpf:"export_key_flag"`
 	ExportLimit      *ebpf.VariableSpec `ebpf:"export_limit"`
 	ExportMember     *ebpf.VariableSpec `ebpf:"export_member"`
 	ExportMemberKind *ebpf.VariableSpec `ebpf:"export_member_kind"`
 	ExportPick       *ebpf.VariableSpec `ebpf:"export_pick"`
 	ExportRecord     *ebpf.VariableSpec `ebpf:"export_record"`
 	ExportRouteKind  *ebpf.VariableSpec `ebpf:"export_route_kind"`
+	ExportRouterFlag *ebpf.VariableSpec `ebpf:"export_router_flag"`
 	ExportRun        *ebpf.VariableSpec `ebpf:"export_run"`
+	ExportTunnelFlag *ebpf.VariableSpec `ebpf:"export_tunnel_flag"`
 	TunnelTable      *ebpf.VariableSpec `ebpf:"tunnel_table"`
 }
 
@@ -407,16 +446,20 @@ func (m *BPFMaps) Close() error {
 //
 // It can be passed to LoadBPFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type BPFVariables struct {
+	ArenaId          *ebpf.Variable `ebpf:"arena_id"`
 	ExportCounter    *ebpf.Variable `ebpf:"export_counter"`
 	ExportEvent      *ebpf.Variable `ebpf:"export_event"`
 	ExportFamily     *ebpf.Variable `ebpf:"export_family"`
+	ExportKeyFlag    *ebpf.Variable `ebpf:"export_key_flag"`
 	ExportLimit      *ebpf.Variable `ebpf:"export_limit"`
 	ExportMember     *ebpf.Variable `ebpf:"export_member"`
 	ExportMemberKind *ebpf.Variable `ebpf:"export_member_kind"`
 	ExportPick       *ebpf.Variable `ebpf:"export_pick"`
 	ExportRecord     *ebpf.Variable `ebpf:"export_record"`
 	ExportRouteKind  *ebpf.Variable `ebpf:"export_route_kind"`
+	ExportRouterFlag *ebpf.Variable `ebpf:"export_router_flag"`
 	ExportRun        *ebpf.Variable `ebpf:"export_run"`
+	ExportTunnelFlag *ebpf.Variable `ebpf:"export_tunnel_flag"`
 	TunnelTable      *ebpf.Variable `ebpf:"tunnel_table"`
 }
 
@@ -424,19 +467,23 @@ type BPFVariables struct {
 //
 // It can be passed to LoadBPFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type BPFPrograms struct {
-	PccdEgress  *ebpf.Program `ebpf:"pccd_egress"`
-	PccdIngress *ebpf.Program `ebpf:"pccd_ingress"`
-	PccdMend    *ebpf.Program `ebpf:"pccd_mend"`
-	PccdTrace   *ebpf.Program `ebpf:"pccd_trace"`
-	PccdTunnel  *ebpf.Program `ebpf:"pccd_tunnel"`
-	PccdXdp     *ebpf.Program `ebpf:"pccd_xdp"`
+	PccdDevice   *ebpf.Program `ebpf:"pccd_device"`
+	PccdEgress   *ebpf.Program `ebpf:"pccd_egress"`
+	PccdIngress  *ebpf.Program `ebpf:"pccd_ingress"`
+	PccdMend     *ebpf.Program `ebpf:"pccd_mend"`
+	PccdSegments *ebpf.Program `ebpf:"pccd_segments"`
+	PccdTrace    *ebpf.Program `ebpf:"pccd_trace"`
+	PccdTunnel   *ebpf.Program `ebpf:"pccd_tunnel"`
+	PccdXdp      *ebpf.Program `ebpf:"pccd_xdp"`
 }
 
 func (p *BPFPrograms) Close() error {
 	return _BPFClose(
+		p.PccdDevice,
 		p.PccdEgress,
 		p.PccdIngress,
 		p.PccdMend,
+		p.PccdSegments,
 		p.PccdTrace,
 		p.PccdTunnel,
 		p.PccdXdp,

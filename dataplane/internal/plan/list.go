@@ -116,15 +116,10 @@ func (l *List) stack(hop rtnl.Hop, family uint8) []uint32 {
 	return labels
 }
 
-// markOversize has packets marked that are too big and that the kernel would not answer.
-func (l *List) markOversize(tunnel, inVRF bool) {
-	seg6 := l.plane() == policy.SRv6 && !tunnel
-	if seg6 {
-		l.IPv4.OversizeMark = fwmark.Oversize(l.IPv4.MTU)
-	}
-	if seg6 || inVRF {
-		l.IPv6.OversizeMark = fwmark.Oversize(l.IPv6.MTU)
-	}
+// markOversize has the packets marked that are too big, which seg6 would not answer.
+func (l *List) markOversize() {
+	l.IPv4.OversizeMark = fwmark.Oversize(l.IPv4.MTU)
+	l.IPv6.OversizeMark = fwmark.Oversize(l.IPv6.MTU)
 }
 
 // weigh lays out one group. A list gets a member for each hop, side by side,

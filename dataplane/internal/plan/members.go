@@ -1,14 +1,13 @@
 package plan
 
 import (
-	"errors"
 	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/ebpf"
-	"github.com/pccd/pccd/dataplane/internal/features"
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
 	"github.com/pccd/pccd/dataplane/internal/nexthop"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/ucmp"
@@ -17,39 +16,31 @@ import (
 
 // Members returns the members of one of a policy's groups.
 func (r *Planner) Members(p *Plan, key GroupKey) ([]nexthop.Member, error) {
-	lists := p.Lists[:p.classZero()]
 	switch key.Purpose {
 	case ForDrop:
 		return []nexthop.Member{{Target: rtnl.Target{Family: unix.AF_INET6, Blackhole: true}, Weight: 1}}, nil
 	case ForTunnel:
-		return r.tunnelMembers(p, key.table)
-	case ForOtherClasses:
-		lists = p.Lists[len(lists):]
+		return r.tunnelMembers(p, key.use)
 	}
-	members := make([]nexthop.Member, 0, len(lists))
-	for i := range lists {
-		list := &lists[i]
-		if key.Purpose == ForBinding && list.plane() != policy.SRv6 {
-			return nil, errors.New("an SRv6 binding SID cannot lead to both MPLS and long SRv6 lists")
-		}
+	members := make([]nexthop.Member, 0, len(p.Lists))
+	for i := range p.Lists {
+		list := &p.Lists[i]
 		for j, hop := range list.memberHops {
-			members = append(members, nexthop.Member{Target: r.target(list, hop, key), Weight: list.weights[j], List: list.Key})
+			members = append(members, nexthop.Member{Target: r.target(list, hop, key.use.Family), Weight: list.weights[j], List: list.Key})
 		}
 	}
 	return members, nil
 }
 
-func (r *Planner) target(list *List, hop rtnl.Hop, key GroupKey) rtnl.Target {
+func (r *Planner) target(list *List, hop rtnl.Hop, family uint8) rtnl.Target {
 	target := rtnl.Target{Family: unix.AF_INET6, Link: hop.Link}
 	switch {
-	case key.Purpose == ForBinding:
-		target.Encap = rtnl.B6Encaps(sidsOf(list.Segments))
 	case list.plane() == policy.SRv6:
 		target.Encap = rtnl.Seg6(sidsOf(list.Segments), r.encap.Reduced)
 	default:
-		target.Encap = rtnl.MPLS(list.stack(hop, key.family))
+		target.Encap = rtnl.MPLS(list.stack(hop, family))
 		target.Gateway = hop.Gateway
-		if key.family == unix.AF_INET && !hop.Gateway.Is6() {
+		if family == unix.AF_INET && !hop.Gateway.Is6() {
 			target.Family = unix.AF_INET
 		} else if hop.Gateway.Is4() {
 			// IPv6 routes cannot use IPv4 nexthops, but MPLS resolves an
@@ -68,40 +59,30 @@ func sidsOf(segments []policy.Segment) []netip.Addr {
 	return sids
 }
 
-// tunnelLinks are the policy's links on which headroom can bring the MTU down
-// to the policy's. The link of a tunnel nexthop gives only its MTU and VRF.
-func (r *Planner) tunnelLinks(p *Plan) []int {
-	return slices.DeleteFunc(p.links(), func(link int) bool { return r.view.Link(link).MTU-p.MTU > ebpf.MaxOverhead })
-}
-
-func (p *Plan) links() (links []int) {
-	for i := range p.Lists {
-		for _, hop := range p.Lists[i].hops {
-			links = append(links, hop.Link)
-		}
+// tunnelMembers are ready for an empty class 0 whether it is empty or not, since
+// the policy's record can change before its routes do.
+func (r *Planner) tunnelMembers(p *Plan, use Use) ([]nexthop.Member, error) {
+	var vrfTable uint32
+	if use.InVRF {
+		vrfTable = use.Table
 	}
-	slices.Sort(links)
-	return slices.Compact(links)
-}
-
-func (r *Planner) tunnelMembers(p *Plan, table uint32) (members []nexthop.Member, err error) {
-	if !r.encap.BPFTunnels {
-		return nil, features.ErrNoTunnels
-	}
-	program, err := r.tunnels.Tunnel(table)
+	device, err := r.devices.Link(vrfTable)
 	if err != nil {
 		return nil, err
 	}
-	links := r.tunnelLinks(p)
-	if p.RouteMTU != 0 {
-		links = p.links()
+	entrance := ebpf.Entrance{Binding: use.Binding}
+	if !use.Binding && use.Table <= fwmark.MaxTable {
+		entrance.PlainMark = fwmark.Plain(use.Table)
+		entrance.OwnTable = use.InVRF || use.Table == rtnl.MainTable
 	}
-	for _, link := range links[:min(len(links), nexthop.MaxTunnelLinks)] {
-		headroom := 0
-		if p.RouteMTU == 0 {
-			headroom = r.view.Link(link).MTU - p.MTU
-		}
-		members = append(members, nexthop.TunnelMember(program, link, headroom))
+	key, err := r.programs.TunnelKey(p.Key, entrance)
+	if err != nil {
+		return nil, err
+	}
+	members := append([]nexthop.Member{nexthop.TunnelMember(device, key)}, r.returnMembers(p, use.Returns)...)
+	if len(members) > 1 {
+		const heaviest = 256
+		members[0].Weight = heaviest
 	}
 	return members, nil
 }

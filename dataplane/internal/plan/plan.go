@@ -4,7 +4,10 @@
 package plan
 
 import (
+	"fmt"
 	"slices"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/ebpf"
@@ -14,8 +17,12 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
-// MinInnerMTU is the least that every IPv4 host can receive (RFC 791).
-const MinInnerMTU = 576
+const (
+	// MinInnerMTU is the least that every IPv4 host can receive (RFC 791).
+	MinInnerMTU = 576
+	// minIPv6MTU is the least that a sender of IPv6 can be told (RFC 8200 section 5).
+	minIPv6MTU = 1280
+)
 
 // Network is what others have put in the kernel.
 type Network interface {
@@ -27,22 +34,28 @@ type FirstSIDs interface {
 	Resolution(segment policy.Segment) (resolver.Resolution, bool)
 }
 
-// Tunnels loads the programs of BPF tunnels.
-type Tunnels interface {
-	Tunnel(table uint32) (ebpf.Program, error)
+// Devices are the tunnel devices.
+type Devices interface {
+	Link(vrfTable uint32) (int, error)
+}
+
+// Programs says what a nexthop on a tunnel device must tell its programs.
+type Programs interface {
+	TunnelKey(key policy.Key, entrance ebpf.Entrance) (ebpf.TunnelKey, error)
 }
 
 // Planner makes plans under one set of settings.
 type Planner struct {
-	encap   features.Encap
-	view    Network
-	sids    FirstSIDs
-	tunnels Tunnels
+	encap    features.Encap
+	view     Network
+	sids     FirstSIDs
+	devices  Devices
+	programs Programs
 }
 
 // NewPlanner returns a planner.
-func NewPlanner(encap features.Encap, view Network, sids FirstSIDs, tunnels Tunnels) *Planner {
-	return &Planner{encap: encap, view: view, sids: sids, tunnels: tunnels}
+func NewPlanner(encap features.Encap, view Network, sids FirstSIDs, devices Devices, programs Programs) *Planner {
+	return &Planner{encap: encap, view: view, sids: sids, devices: devices, programs: programs}
 }
 
 // Plan is how a policy is to be carried.
@@ -57,11 +70,12 @@ type Plan struct {
 
 // Plan leaves out lists whose first SID does not work: the RIB hears of that
 // too, but traffic does not wait for its answer.
-func (r *Planner) Plan(f policy.Forwarding, inVRF bool) (*Plan, *dataplane.Failure) {
+func (r *Planner) Plan(f policy.Forwarding, uses []Use) (*Plan, *dataplane.Failure) {
 	p := &Plan{Key: f.Policy, Shape: Shape{Drop: f.Drop, Backup: f.DropUponInvalid, Plain: !f.Drop}, Lists: make([]List, 0, len(f.Members))}
 	fail := func(list policy.ListKey, err error) (*Plan, *dataplane.Failure) {
 		return nil, &dataplane.Failure{Policy: f.Policy, List: list, Err: err}
 	}
+	ipv6 := slices.ContainsFunc(uses, func(u Use) bool { return u.Family == unix.AF_INET6 })
 	for _, m := range f.Members {
 		if err := r.encap.CheckList(m.Segments); err != nil {
 			return fail(m.Key, err)
@@ -70,50 +84,61 @@ func (r *Planner) Plan(f policy.Forwarding, inVRF bool) (*Plan, *dataplane.Failu
 		if len(first.Hops) == 0 {
 			continue
 		}
-		list := List{Member: ebpf.Member{Member: m, Via: m.Via}, hops: first.Hops}
+		list := List{Member: ebpf.Member{Member: m}, hops: first.Hops}
 		list.OneWay = len(first.Hops) == 1 && r.view.Link(first.Hops[0].Link).Ethernet
 		if err := list.measure(first, f.Policy.Endpoint, r.encap.Reduced); err != nil {
 			return fail(m.Key, err)
 		}
+		if ipv6 && list.IPv6.MTU < minIPv6MTU {
+			return fail(m.Key, fmt.Errorf("its header leaves %d of the first hop's MTU of %d bytes, and IPv6 needs %d", list.IPv6.MTU, first.MTU, minIPv6MTU))
+		}
 		r.add(p, list)
 	}
-	// Only a tunnel can hand class 0 back to routing, or classify with no tc hook.
-	p.Tunnel = p.Tunnel || p.Plain || p.Classes && !r.encap.Ingress
-	if len(r.tunnelLinks(p)) == 0 {
-		p.RouteMTU = uint32(p.MTU)
-	}
-	p.Unaided = !p.Tunnel && !r.encap.Ingress
+	r.chooseCarrier(p, uses)
 	for i := range p.Lists {
 		list := &p.Lists[i]
-		if p.Tunnel {
-			if err := r.encap.CheckTunnel(list.Segments); err != nil {
-				return fail(list.Key, err)
-			}
+		switch {
+		case p.Tunnel:
 			list.IPv4.MTU = p.MTU
 			list.IPv6.MTU = p.MTU
-		}
-		if r.encap.Ingress && r.encap.BPFTunnels {
-			list.markOversize(p.Tunnel, inVRF)
+		case list.plane() == policy.SRv6:
+			p.Seg6 = true
+			if r.encap.Ingress {
+				list.markOversize()
+			}
 		}
 	}
-	if !p.Tunnel {
-		zero := p.classZero()
-		weigh(p.Lists[:zero], len(p.Lists), r.encap.MaxWeight)
-		weigh(p.Lists[zero:], len(p.Lists), r.encap.MaxWeight)
-	}
+	// Also on the tunnel device: a policy that moves there keeps its flows until its routes follow.
+	zero := p.classZero()
+	weigh(p.Lists[:zero], len(p.Lists), r.encap.MaxWeight)
+	weigh(p.Lists[zero:], len(p.Lists), r.encap.MaxWeight)
 	return p, nil
 }
 
+// add takes the tunnel device for what a nexthop group cannot do: choose by class,
+// or leave by an adjacency of the list's own.
 func (r *Planner) add(p *Plan, list List) {
 	p.Plain = p.Plain && list.Class != 0
-	p.Classes = p.Classes || list.Class != 0
 	p.Labelled = p.Labelled || list.plane() == policy.MPLS
-	p.Long = p.Long || ebpf.Overhead(list.Segments, r.encap.Reduced) > ebpf.MaxOverhead
-	p.Tunnel = p.Tunnel || !r.encap.InKernel(list.plane())
+	p.Tunnel = p.Tunnel || !r.encap.InKernel(list.plane()) || list.Class != 0 || list.Via.IsValid()
 	if mtu := min(list.IPv4.MTU, list.IPv6.MTU); p.MTU == 0 || mtu < p.MTU {
 		p.MTU = mtu
 	}
 	p.Lists = append(p.Lists, list)
+}
+
+// chooseCarrier takes the tunnel device for the routes that need it. In a VRF, seg6
+// would route its outer packets there, and Packet Too Big would leave it. Under strict
+// rp_filter a group of lists would accept replies on the wrong links.
+func (r *Planner) chooseCarrier(p *Plan, uses []Use) {
+	has := func(is func(Use) bool) bool { return slices.ContainsFunc(uses, is) }
+	filtered := has(func(u Use) bool { return u.Returns.IsRouted() })
+	p.Tunnel = p.Tunnel || p.Plain || has(func(u Use) bool { return u.InVRF }) || filtered && r.encap.Wanted != dataplane.EncapKernel
+	p.Filtered = filtered && !p.Tunnel && !p.Drop
+	p.Unaided = !p.Tunnel && !r.encap.Ingress
+	if p.Tunnel || has(func(u Use) bool { return u.Binding }) {
+		p.RouteMTU = uint32(p.MTU)
+	}
 }
 
 // classZero counts the lists of class 0, which come first.

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/resolver"
@@ -18,7 +19,7 @@ var (
 	sidA, sidBoth, sidSmall, sidDown = sid("fc00:a::1"), sid("fc00:c::1"), sid("fc00:d::1"), sid("fc00:f::1")
 
 	kernelMode = features.Encap{
-		Kernel: features.Kernel{Seg6: true, MPLS: true, BPFTunnels: true, MaxWeight: 256},
+		Kernel: features.Kernel{Seg6: true, MPLS: true, MaxWeight: 256},
 		Source: netip.MustParseAddr("fc00::1"), Ingress: true,
 	}
 )
@@ -38,7 +39,7 @@ func newPlanner(encap features.Encap) *Planner {
 		sidBoth:           {MTU: 1500, Hops: []rtnl.Hop{{Link: 1}, {Link: 2}}},
 		sidSmall:          {MTU: 600, Hops: []rtnl.Hop{{Link: 1}}},
 		policy.Label(100): {MTU: 1500, Hops: []rtnl.Hop{{Link: 1, Gateway: netip.MustParseAddr("10.0.1.2"), Labels: []uint32{101}}}},
-	}, nil)
+	}, nil, nil)
 }
 
 func list(key policy.ListKey, weight uint64, class uint8, segments ...policy.Segment) policy.Member {
@@ -47,7 +48,7 @@ func list(key policy.ListKey, weight uint64, class uint8, segments ...policy.Seg
 
 func mustPlan(t *testing.T, encap features.Encap, members ...policy.Member) *Plan {
 	t.Helper()
-	p, failure := newPlanner(encap).Plan(policy.Forwarding{Policy: policy.Key{Endpoint: netip.MustParseAddr("192.0.2.5")}, Members: members}, false)
+	p, failure := newPlanner(encap).Plan(policy.Forwarding{Policy: policy.Key{Endpoint: netip.MustParseAddr("192.0.2.5")}, Members: members}, nil)
 	if failure != nil {
 		t.Fatal(failure.Err)
 	}
@@ -56,7 +57,7 @@ func mustPlan(t *testing.T, encap features.Encap, members ...policy.Member) *Pla
 
 func TestHopsShareTheirListsWeight(t *testing.T) {
 	p := mustPlan(t, kernelMode, list(1, 30, 0, sidA), list(2, 50, 0, sidDown), list(3, 20, 0, sidBoth))
-	key, _, _ := p.Groups(Use{Family: unix.AF_INET})
+	key := p.Group(Use{Family: unix.AF_INET})
 	members, err := newPlanner(kernelMode).Members(p, key)
 	var got [][3]int
 	for _, m := range members {
@@ -90,26 +91,53 @@ func TestMTUs(t *testing.T) {
 }
 
 func TestListWithNoRoomIsNamed(t *testing.T) {
-	_, failure := newPlanner(kernelMode).Plan(policy.Forwarding{Members: []policy.Member{list(1, 1, 0, sidA), list(2, 1, 0, sidSmall)}}, false)
+	_, failure := newPlanner(kernelMode).Plan(policy.Forwarding{Members: []policy.Member{list(1, 1, 0, sidA), list(2, 1, 0, sidSmall)}}, nil)
 	if failure == nil || failure.List != 2 {
 		t.Errorf("failure = %+v, want list 2", failure)
 	}
 }
 
-func TestWhenATunnelIsNeeded(t *testing.T) {
-	noHooks, noSeg6 := kernelMode, kernelMode
+// Eleven SIDs leave 1276 of 1500 bytes.
+func TestListTooNarrowForIPv6IsRefusedOnlyForIPv6(t *testing.T) {
+	f := policy.Forwarding{Members: []policy.Member{list(1, 1, 0, sidA), list(2, 1, 0, slices.Repeat([]policy.Segment{sidA}, 11)...)}}
+	if _, failure := newPlanner(kernelMode).Plan(f, []Use{{Family: unix.AF_INET}}); failure != nil {
+		t.Errorf("for IPv4: %v", failure.Err)
+	}
+	if _, failure := newPlanner(kernelMode).Plan(f, []Use{{Family: unix.AF_INET}, BindingUse()}); failure == nil || failure.List != 2 {
+		t.Errorf("failure = %+v, want list 2", failure)
+	}
+}
+
+func TestWhenTheTunnelDeviceIsNeeded(t *testing.T) {
+	noHooks, noSeg6, diverted, onlyKernel := kernelMode, kernelMode, kernelMode, kernelMode
 	noHooks.Ingress = false
 	noSeg6.Seg6 = false
-	zero, five := list(1, 1, 0, sidA), list(2, 1, 5, sidBoth)
+	diverted.Diverted = true
+	onlyKernel.Wanted = dataplane.EncapKernel
+	zero, five, labels := list(1, 1, 0, sidA), list(2, 1, 5, sidBoth), list(3, 1, 0, policy.Label(100))
+	shape := func(encap features.Encap, use Use, members ...policy.Member) Shape {
+		p, failure := newPlanner(encap).Plan(policy.Forwarding{Members: members}, []Use{use})
+		if failure != nil {
+			t.Fatal(failure.Err)
+		}
+		return p.Shape
+	}
+	strict, tunnel := Use{Returns: ReturnsBy([]rtnl.Hop{{Link: 2}})}, Shape{Tunnel: true, RouteMTU: 1436}
 	for name, c := range map[string]struct {
 		got, want Shape
 	}{
-		"one class":             {mustPlan(t, kernelMode, zero).Shape, Shape{}},
-		"no interfaces":         {mustPlan(t, noHooks, zero).Shape, Shape{Unaided: true}},
-		"no seg6":               {mustPlan(t, noSeg6, zero).Shape, Shape{Tunnel: true}},
-		"classes":               {mustPlan(t, kernelMode, zero, five).Shape, Shape{Classes: true}},
-		"classes with no hooks": {mustPlan(t, noHooks, zero, five).Shape, Shape{Classes: true, Tunnel: true}},
-		"an empty class 0":      {mustPlan(t, kernelMode, five).Shape, Shape{Classes: true, Plain: true, Tunnel: true}},
+		"one class":              {shape(kernelMode, Use{}, zero), Shape{Seg6: true}},
+		"no interfaces":          {shape(noHooks, Use{}, zero), Shape{Seg6: true, Unaided: true}},
+		"no seg6":                {shape(noSeg6, Use{}, zero), tunnel},
+		"a firewall":             {shape(diverted, Use{}, zero), tunnel},
+		"labels and a firewall":  {shape(diverted, Use{}, labels), Shape{Labelled: true}},
+		"classes":                {shape(kernelMode, Use{}, zero, five), tunnel},
+		"an empty class 0":       {shape(kernelMode, Use{}, five), Shape{Plain: true, Tunnel: true, RouteMTU: 1436}},
+		"a VRF":                  {shape(onlyKernel, Use{InVRF: true}, zero), tunnel},
+		"a binding SID":          {shape(kernelMode, BindingUse(), zero), Shape{Seg6: true, RouteMTU: 1436}},
+		"rp_filter":              {shape(kernelMode, strict, zero), tunnel},
+		"rp_filter, kernel only": {shape(onlyKernel, strict, zero), Shape{Seg6: true, Filtered: true}},
+		"rp_filter, no route":    {shape(kernelMode, Use{Returns: PolicyReturns}, zero), Shape{Seg6: true}},
 	} {
 		if c.got != c.want {
 			t.Errorf("%s: %+v, want %+v", name, c.got, c.want)

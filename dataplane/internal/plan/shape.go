@@ -11,17 +11,17 @@ type Shape struct {
 	Drop bool
 	// Backup is set when its routes have a backup blackhole route behind them.
 	Backup bool
-	// Tunnel is set when a BPF program pushes the headers.
-	Tunnel bool
+	// Tunnel is set when the tunnel device pushes the headers, and Seg6 when seg6 does.
+	Tunnel, Seg6 bool
 	// Unaided is set when no program picks its lists, so that its group alone balances.
 	Unaided bool
-	// Plain is set when class 0 has no lists, and Classes when another has.
-	Plain, Classes bool
+	// Plain is set when class 0 has no lists.
+	Plain bool
 	// Labelled is set when a list is MPLS, whose nexthops differ by family.
 	Labelled bool
-	// Long is set when a list's header is more than a BPF program can push.
-	Long bool
-	// RouteMTU is set when a tunnel's headroom cannot express the MTU.
+	// Filtered is set when strict rp_filter may drop the replies to its kernel groups.
+	Filtered bool
+	// RouteMTU is that of its routes to the tunnel device.
 	RouteMTU uint32
 }
 
@@ -30,18 +30,15 @@ type Purpose uint8
 
 // The purposes of groups.
 const (
-	ForClassZero Purpose = iota
-	ForOtherClasses
+	ForKernel Purpose = iota
 	ForTunnel
-	ForBinding
 	ForDrop
 )
 
 // GroupKey names one group of a policy. Most policies have just one.
 type GroupKey struct {
 	Purpose Purpose
-	family  uint8
-	table   uint32
+	use     Use
 }
 
 // Use is a kind of route into a policy.
@@ -50,25 +47,22 @@ type Use struct {
 	Family  uint8
 	InVRF   bool
 	Binding bool
+	Returns Returns
 }
 
 // BindingUse is that of the route of an SRv6 binding SID.
 func BindingUse() Use { return Use{Table: rtnl.MainTable, Family: unix.AF_INET6, Binding: true} }
 
-// Groups returns the group that a route points to, and that of the classes
-// above 0 if those have one of their own.
-func (s Shape) Groups(u Use) (main, classes GroupKey, hasClasses bool) {
-	family := uint8(unix.AF_INET6) // IPv4 routes may use IPv6 nexthops
-	if s.Labelled {
-		family = u.Family
-	}
+// Group returns the group that a route points to.
+func (s Shape) Group(u Use) GroupKey {
 	switch {
 	case s.Drop:
-		return GroupKey{Purpose: ForDrop}, classes, false
-	case s.Tunnel || u.Binding && !s.Long:
-		return GroupKey{Purpose: ForTunnel, table: u.Table}, classes, false
-	case u.Binding:
-		return GroupKey{Purpose: ForBinding}, classes, false
+		return GroupKey{Purpose: ForDrop}
+	case s.Tunnel || u.Binding:
+		u.Family = 0
+		return GroupKey{Purpose: ForTunnel, use: u}
+	case s.Labelled:
+		return GroupKey{Purpose: ForKernel, use: Use{Family: u.Family}}
 	}
-	return GroupKey{Purpose: ForClassZero, family: family}, GroupKey{Purpose: ForOtherClasses, family: family}, s.Classes
+	return GroupKey{Purpose: ForKernel} // IPv4 routes may use IPv6 nexthops
 }

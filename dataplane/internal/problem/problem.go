@@ -20,6 +20,15 @@ const (
 	OversizeGroup      Code = "oversize_group"
 	Relay              Code = "icmp_relay"
 	Rule               Code = "rule"
+	RuleOrder          Code = "rule_order"
+	TunnelDevice       Code = "tunnel_device"
+	FirewallUnread     Code = "firewall_unread"
+	FirewallBypassed   Code = "firewall_bypassed"
+	OutputRule         Code = "output_rule"
+	OuterFiltered      Code = "outer_filtered"
+	ReversePath        Code = "rp_filter"
+	ReversePathRule    Code = "rp_filter_rule"
+	XDPIdle            Code = "xdp_idle"
 	Sysctl             Code = "sysctl"
 	TunnelSource       Code = "tunnel_source"
 )
@@ -46,6 +55,15 @@ func (l *List) Raise(key Key, text string) {
 	}
 	l.texts[key] = text
 	l.log.WithField("problem", string(key.Code)).Warn(text)
+}
+
+// Set is Raise, or for an empty text Clear.
+func (l *List) Set(key Key, text string) {
+	if text == "" {
+		l.Clear(key)
+	} else {
+		l.Raise(key, text)
+	}
 }
 
 // Clear records that a problem does not stand.

@@ -56,8 +56,5 @@ func (r *Resolver) UsesLink(index int) bool { return r.links[index] > 0 }
 // LabelLinks returns, in order, the links that lead to first labels.
 func (r *Resolver) LabelLinks() []int { return slices.Sorted(maps.Keys(r.labelLinks)) }
 
-// MultipathLinks returns, in order, the links that lead to SRv6 SIDs with several hops.
-func (r *Resolver) MultipathLinks() []int { return slices.Sorted(maps.Keys(r.multipath)) }
-
 // Len counts the first SIDs and neighbors on record.
 func (r *Resolver) Len() int { return len(r.sids) + len(r.neighbors.byAdjacency) }

@@ -54,7 +54,7 @@ type Changes struct {
 	Rerouted []netip.Addr
 	// AddedOrRemoved are the addresses that became, or ceased to be, first SIDs.
 	AddedOrRemoved []netip.Addr
-	// Links is set when [Resolver.Links], [Resolver.LabelLinks] or [Resolver.MultipathLinks] changed.
+	// Links is set when [Resolver.Links] or [Resolver.LabelLinks] changed.
 	Links bool
 	Audit audit.Request
 }
@@ -82,7 +82,7 @@ type Resolver struct {
 	// indirect are the SIDs that also depend on the routes to their gateways.
 	indirect set.Of[*firstSID]
 	// These count the hops on each link: all, those of labels, and those of SRv6 SIDs with several.
-	links, labelLinks, multipath set.Counts[int]
+	links, labelLinks set.Counts[int]
 
 	stale     set.Of[*firstSID]
 	changes   Changes
@@ -95,7 +95,7 @@ func New(view Network, bindings Bindings, kernel features.Kernel, log logrus.Fie
 	return &Resolver{
 		view: view, bindings: bindings, neighbors: newNeighbors(view, kernel.MPLS, log),
 		sids: map[policy.Segment]*firstSID{}, stale: set.Of[*firstSID]{}, indirect: set.Of[*firstSID]{},
-		links: set.Counts[int]{}, labelLinks: set.Counts[int]{}, multipath: set.Counts[int]{},
+		links: set.Counts[int]{}, labelLinks: set.Counts[int]{},
 	}
 }
 
@@ -227,7 +227,7 @@ func (r *Resolver) store(sid *firstSID, now Resolution) error {
 	var hops []ebpf.Hop
 	for _, hop := range now.Hops {
 		hops = append(hops, ebpf.Hop{
-			Interface: hop.Link, MTU: now.MTU, Labels: hop.Labels, Pinned: now.isPinned() && sid.segment.Plane() == policy.SRv6,
+			Interface: hop.Link, MTU: now.MTU, Labels: hop.Labels, Bare: !r.view.Link(hop.Link).Resolves, Pinned: now.isPinned() && sid.segment.Plane() == policy.SRv6,
 			Source: r.view.Link(hop.Link).Address, Destination: r.neighbors.hardware(adjacencyOf(sid.segment, hop)),
 		})
 	}
@@ -244,7 +244,5 @@ func (r *Resolver) countLinks(segment policy.Segment, hops []rtnl.Hop, n int) {
 	count(r.links)
 	if segment.Plane() == policy.MPLS {
 		count(r.labelLinks)
-	} else if len(hops) > 1 {
-		count(r.multipath)
 	}
 }

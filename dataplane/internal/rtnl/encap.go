@@ -14,14 +14,10 @@ const (
 	seg6ModeEncap    = 1
 	seg6ModeEncapRed = 3
 
-	seg6LocalAction   = 1
-	seg6LocalSRH      = 2
-	seg6LocalB6Encaps = 10
+	seg6LocalAction = 1
 
-	lwtBPFXmit     = 3
-	lwtBPFHeadroom = 4
-	lwtBPFProgFD   = 1
-	lwtBPFProgName = 2
+	ip6TunnelID     = 1
+	ip6TunnelSource = 3
 )
 
 // Encap is a lightweight tunnel. One that is read back from a nexthop equals
@@ -44,12 +40,6 @@ func Seg6(sids []netip.Addr, reduced bool) Encap {
 	return Encap{unix.LWTUNNEL_ENCAP_SEG6, string(appendAttr(nil, seg6TunnelSRH, value))}
 }
 
-// B6Encaps is the binding SID behavior End.B6.Encaps (RFC 8986 section 4.13).
-func B6Encaps(sids []netip.Addr) Encap {
-	b := appendUint32(nil, seg6LocalAction, seg6LocalB6Encaps)
-	return Encap{unix.LWTUNNEL_ENCAP_SEG6_LOCAL, string(appendAttr(b, seg6LocalSRH, appendSRH(nil, sids)))}
-}
-
 // appendSRH writes the header of RFC 8754 section 2, last segment first.
 func appendSRH(b []byte, sids []netip.Addr) []byte {
 	const routingType = 4
@@ -69,27 +59,19 @@ func MPLS(labels []uint32) Encap {
 	return Encap{unix.LWTUNNEL_ENCAP_MPLS, string(appendAttr(nil, unix.MPLS_IPTUNNEL_DST, encodeLabels(labels)))}
 }
 
-// BPF runs the named program on transmission; see [Nexthop.Program].
-func BPF(name string) Encap { return Encap{unix.LWTUNNEL_ENCAP_BPF, name} }
-
-// IsBPF reports whether the tunnel runs a program.
-func (e Encap) IsBPF() bool { return e.kind == unix.LWTUNNEL_ENCAP_BPF }
-
-// Program is the part of a BPF tunnel that the kernel does not report back.
-type Program struct {
-	FD int
-	// Headroom is taken off the MTU.
-	Headroom int
+// TunnelKey pushes nothing. It gives each packet values that the link's program can read.
+func TunnelKey(id uint32, source netip.Addr) Encap {
+	b := appendAttr(nil, ip6TunnelID, binary.BigEndian.AppendUint64(nil, uint64(id)))
+	return Encap{unix.LWTUNNEL_ENCAP_IP6, string(appendAttr(b, ip6TunnelSource, source.AsSlice()))}
 }
 
-func (p Program) encode(name string) Encap {
-	program := appendString(appendUint32(nil, lwtBPFProgFD, uint32(p.FD)), lwtBPFProgName, name)
-	b := appendAttr(nil, lwtBPFXmit|unix.NLA_F_NESTED, program)
-	return Encap{unix.LWTUNNEL_ENCAP_BPF, string(appendUint32(b, lwtBPFHeadroom, uint32(p.Headroom)))}
-}
-
-func (e Encap) programName() string {
-	return asString(findAttr(findAttr([]byte(e.attrs), lwtBPFXmit), lwtBPFProgName))
+// normalized leaves out of a tunnel key the fields that the kernel adds.
+func (e Encap) normalized() Encap {
+	if e.kind != unix.LWTUNNEL_ENCAP_IP6 {
+		return e
+	}
+	b := appendAttr(nil, ip6TunnelID, findAttr([]byte(e.attrs), ip6TunnelID))
+	return Encap{e.kind, string(appendAttr(b, ip6TunnelSource, findAttr([]byte(e.attrs), ip6TunnelSource)))}
 }
 
 func (e Encap) append(b []byte, typeAttr, valueAttr uint16) []byte {

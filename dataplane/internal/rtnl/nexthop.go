@@ -11,6 +11,19 @@ const (
 	sizeofNexthopGrp = 8
 )
 
+// pccd's nexthop IDs lie far above those that the kernel hands out and that FRR uses.
+const (
+	FirstNexthopID = 1_650_000_000
+	LastNexthopID  = 1_659_999_999
+)
+
+// From linux/nexthop.h.
+const (
+	nhaResilientGroup   = 12
+	nhaResilientBuckets = 1
+	groupTypeResilient  = 1
+)
+
 // Target is where a single nexthop sends packets. It is comparable.
 type Target struct {
 	Family    uint8
@@ -32,8 +45,9 @@ type Nexthop struct {
 	ID       uint32
 	Protocol uint8
 	Target
-	Program Program
 	Members []Weighted
+	// OneBucket makes a resilient group, whose heaviest member then carries everything.
+	OneBucket bool
 }
 
 // Create adds the nexthop, and fails if its ID is taken.
@@ -54,6 +68,10 @@ func (n Nexthop) write(flags uint16) Request {
 			group = append(native.AppendUint32(group, member.ID), byte(stored), byte(stored>>8), 0, 0)
 		}
 		b = appendAttr(b, unix.NHA_GROUP, group)
+		if n.OneBucket {
+			b = appendAttr(b, unix.NHA_GROUP_TYPE, native.AppendUint16(nil, groupTypeResilient))
+			b = appendAttr(b, nhaResilientGroup|unix.NLA_F_NESTED, appendAttr(nil, nhaResilientBuckets, native.AppendUint16(nil, 1)))
+		}
 	case n.Blackhole:
 		b = appendAttr(b, unix.NHA_BLACKHOLE, nil)
 	default:
@@ -64,9 +82,6 @@ func (n Nexthop) write(flags uint16) Request {
 				native.PutUint32(b[4:], unix.RTNH_F_ONLINK)
 			}
 			b = appendAttr(b, unix.NHA_GATEWAY, n.Gateway.AsSlice())
-		}
-		if n.Encap.IsBPF() {
-			n.Encap = n.Program.encode(n.Encap.attrs)
 		}
 		b = n.Encap.append(b, unix.NHA_ENCAP_TYPE, unix.NHA_ENCAP)
 	}
@@ -104,9 +119,7 @@ func (m Message) Nexthop() (n Nexthop, ok bool) {
 			n.Encap.attrs = string(value)
 		}
 	}
-	if n.Encap.IsBPF() {
-		n.Encap = BPF(n.Encap.programName())
-	}
+	n.Encap = n.Encap.normalized()
 	if n.Blackhole {
 		n.Link = 0
 	}

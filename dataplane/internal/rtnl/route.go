@@ -17,6 +17,9 @@ type RouteKey struct {
 	Label  uint32
 	// Backup tells a second route at a prefix from the first. The kernel does not hear of it.
 	Backup bool
+	// Hidden marks a route of pccd's among a routing daemon's. In the kernel it has
+	// the protocol "redirect", which zebra ignores, and is known by its nexthop's ID.
+	Hidden bool
 }
 
 // MainTable is the number of the main routing table.
@@ -101,6 +104,9 @@ func (r Route) write(kind, flags uint16) Request {
 	b := make([]byte, unix.SizeofRtMsg, 64)
 	family := r.family()
 	b[0], b[5], b[7] = family, r.Protocol, r.Type
+	if r.Hidden {
+		b[5] = unix.RTPROT_REDIRECT
+	}
 	if r.IsLabel() {
 		b[1], b[4] = 20, unix.RT_TABLE_MAIN
 		b = appendAttr(b, unix.RTA_DST, encodeLabels([]uint32{r.Label}))
@@ -114,7 +120,12 @@ func (r Route) write(kind, flags uint16) Request {
 		b = appendUint32(b, unix.RTA_PRIORITY, r.Metric)
 	}
 	if r.MTU != 0 {
-		b = appendAttr(b, unix.RTA_METRICS, appendUint32(nil, unix.RTAX_MTU, r.MTU))
+		metrics := appendUint32(nil, unix.RTAX_MTU, r.MTU)
+		// IPv6 forwarding heeds only a locked MTU. For IPv4 a lock would end path MTU discovery.
+		if family == unix.AF_INET6 {
+			metrics = appendUint32(metrics, unix.RTAX_LOCK, 1<<unix.RTAX_MTU)
+		}
+		b = appendAttr(b, unix.RTA_METRICS, metrics)
 	}
 	if r.Source.IsValid() {
 		b = appendAttr(b, unix.RTA_PREFSRC, r.Source.AsSlice())
@@ -212,6 +223,10 @@ func (m Message) Route() (r Route, ok bool) {
 	case r.Nexthop != 0:
 		// The kernel reports the type that the nexthop gives the route for now.
 		r.Hops = nil
+		if r.Protocol == unix.RTPROT_REDIRECT && r.Nexthop >= FirstNexthopID && r.Nexthop <= LastNexthopID {
+			r.Protocol = Protocol
+			r.Hidden = true
+		}
 		if r.Type == unix.RTN_BLACKHOLE {
 			r.Type = unix.RTN_UNICAST
 		}

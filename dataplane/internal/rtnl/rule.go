@@ -1,54 +1,93 @@
 package rtnl
 
 import (
+	"math"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
 )
 
-// Rule sends the packets that match all its set fields to a table.
+// Rule is a routing rule. It is comparable, and one that is read back equals the
+// one that was written.
 type Rule struct {
 	Family, Protocol uint8
-	Priority, Table  uint32
-	Mark             uint32
-	From             netip.Addr
-	Incoming         string
-	// Stock is read, never written: the rule is one that the kernel made.
-	Stock bool
+	// Table is 0 in a rule that does something other than look one up.
+	Priority, Table uint32
+	Selector
+	// MinLength makes the rule pass over shorter prefixes. It is suppress_prefixlength + 1.
+	MinLength uint32
+	// Stock and ByVRF are read, never written: the rule is one that the kernel
+	// made, and it looks up the table of the packet's VRF.
+	Stock, ByVRF bool
 }
 
-// Create adds the rule, and fails if it is there.
-func (r Rule) Create() Request { return r.write(unix.RTM_NEWRULE, unix.NLM_F_CREATE|unix.NLM_F_EXCL) }
+// Selector is the packets that a rule applies to: those that match all its set fields.
+type Selector struct {
+	From, To   netip.Prefix
+	Incoming   string
+	Mark, Mask uint32
+	tos        uint8
+	flags      uint32
+	// others are the remaining attributes, as the kernel gave them.
+	others string
+}
 
-// Delete removes the rule.
+// Marked returns the selector of exactly one mark.
+func Marked(mark uint32) Selector { return Selector{Mark: mark, Mask: math.MaxUint32} }
+
+// IsInverted reports whether the rule applies to the packets that do not match.
+func (s Selector) IsInverted() bool { return s.flags&unix.FIB_RULE_INVERT != 0 }
+
+// Excludes reports whether it is plain to see that no packet matches both selectors.
+func (s Selector) Excludes(other Selector) bool {
+	apart := func(a, b netip.Prefix) bool { return a.IsValid() && b.IsValid() && !a.Overlaps(b) }
+	return !s.IsInverted() && !other.IsInverted() &&
+		(apart(s.From, other.From) || apart(s.To, other.To) || (s.Mark^other.Mark)&s.Mask&other.Mask != 0 ||
+			s.Incoming != "" && other.Incoming != "" && s.Incoming != other.Incoming)
+}
+
+// Append adds the rule behind all others of its priority, even an equal one.
+func (r Rule) Append() Request { return r.write(unix.RTM_NEWRULE, unix.NLM_F_CREATE) }
+
+// Delete removes the first rule that has all the set fields of this one.
 func (r Rule) Delete() Request { return r.write(unix.RTM_DELRULE, 0) }
 
 func (r Rule) write(kind, flags uint16) Request {
 	b := make([]byte, unix.SizeofRtMsg)
-	b[0], b[7] = r.Family, unix.FR_ACT_TO_TBL
+	b[0], b[3], b[7] = r.Family, r.tos, unix.FR_ACT_TO_TBL
+	native.PutUint32(b[8:], r.flags)
 	b = appendUint32(b, unix.FRA_PRIORITY, r.Priority)
 	b = appendUint32(b, unix.FRA_TABLE, r.Table)
 	b = appendAttr(b, unix.FRA_PROTOCOL, []byte{r.Protocol})
-	if r.Mark != 0 {
-		b = appendUint32(b, unix.FRA_FWMARK, r.Mark)
+	if r.Mask != 0 {
+		b = appendUint32(appendUint32(b, unix.FRA_FWMARK, r.Mark), unix.FRA_FWMASK, r.Mask)
+	}
+	if r.To.IsValid() {
+		b[1] = byte(r.To.Bits())
+		b = appendAttr(b, unix.FRA_DST, r.To.Addr().AsSlice())
 	}
 	if r.From.IsValid() {
-		b[2] = byte(r.From.BitLen())
-		b = appendAttr(b, unix.FRA_SRC, r.From.AsSlice())
+		b[2] = byte(r.From.Bits())
+		b = appendAttr(b, unix.FRA_SRC, r.From.Addr().AsSlice())
 	}
 	if r.Incoming != "" {
 		b = appendString(b, unix.FRA_IIFNAME, r.Incoming)
 	}
-	return Request{kind, flags, b}
+	if r.MinLength != 0 {
+		b = appendUint32(b, unix.FRA_SUPPRESS_PREFIXLEN, r.MinLength-1)
+	}
+	return Request{kind, flags, append(b, r.others...)}
 }
 
 // Rule reads a rule message.
 func (m Message) Rule() (r Rule, ok bool) {
-	if len(m.body) < unix.SizeofRtMsg {
+	b := m.body
+	if len(b) < unix.SizeofRtMsg {
 		return r, false
 	}
-	r.Family = m.body[0]
-	for kind, value := range attrs(m.body[unix.SizeofRtMsg:]) {
+	r.Family, r.tos = b[0], b[3]
+	r.flags = native.Uint32(b[8:]) & (unix.FIB_RULE_INVERT | unix.FIB_RULE_FIND_SADDR)
+	for kind, value := range attrs(b[unix.SizeofRtMsg:]) {
 		switch kind {
 		case unix.FRA_PRIORITY:
 			r.Priority = asUint32(value)
@@ -60,11 +99,24 @@ func (m Message) Rule() (r Rule, ok bool) {
 			}
 		case unix.FRA_FWMARK:
 			r.Mark = asUint32(value)
+		case unix.FRA_FWMASK:
+			r.Mask = asUint32(value)
+		case unix.FRA_DST:
+			r.To = netip.PrefixFrom(asAddr(value), int(b[1]))
 		case unix.FRA_SRC:
-			r.From = asAddr(value)
+			r.From = netip.PrefixFrom(asAddr(value), int(b[2]))
 		case unix.FRA_IIFNAME:
 			r.Incoming = asString(value)
+		case unix.FRA_SUPPRESS_PREFIXLEN:
+			r.MinLength = asUint32(value) + 1
+		case unix.FRA_L3MDEV:
+			r.ByVRF = true
+		default:
+			r.others += string(appendAttr(nil, kind, value))
 		}
+	}
+	if b[7] != unix.FR_ACT_TO_TBL {
+		r.Table = 0
 	}
 	return r, true
 }

@@ -3,14 +3,15 @@ package steering
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/ebpf"
-	"github.com/pccd/pccd/dataplane/internal/copied"
 	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/fwmark"
 	"github.com/pccd/pccd/dataplane/internal/install"
+	"github.com/pccd/pccd/dataplane/internal/owntable"
 	"github.com/pccd/pccd/dataplane/internal/plan"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
@@ -19,6 +20,7 @@ import (
 var (
 	errBindingSID = errors.New("it is a binding SID")
 	errExempt     = errors.New("it is a first SID or the address of a peer")
+	errLocal      = errors.New("it is an address of this headend")
 )
 
 // decider says what is desired at a key. It holds all that this depends on, and
@@ -29,9 +31,9 @@ type decider struct {
 	bindings Bindings
 	prefixes *prefixes
 	exempt   *exempt
-	copies   *copied.Routes
 	oversize map[rtnl.RouteKey]rtnl.Route
-	mpls     bool
+	// These are set if the kernel has MPLS, and if seg6 may encapsulate.
+	mpls, seg6 bool
 }
 
 // desired also says why a prefix that is steered at the key does not get its route.
@@ -42,43 +44,84 @@ func (d *decider) desired(key rtnl.RouteKey) (desired fib.Desired, refusal error
 		return d.bindingLabel(key, holder), nil
 	case key.IsLabel() || fwmark.IsTable(key.Table):
 		return fib.Desired{Route: d.oversize[key]}, nil
-	case bound:
-		desired, _ = d.intoPolicy(key, holder, plan.BindingUse())
+	case bound && !d.isTaken(key):
+		desired, _ = d.intoPolicy(key, owntable.Routes(key.Table), holder, plan.BindingUse())
 		return desired, errBindingSID
 	}
-	if bypass := d.bypass(key); !bypass.IsZero() {
+	covering := d.prefixes.covering(key)
+	exempt := d.isExempt(key, covering)
+	switch {
+	case exempt:
 		refusal = errExempt
-		if !d.copies.WouldDisplace(key) {
-			desired.Route = bypass
-		}
-	} else if s := d.prefixes.at(key); s != nil {
-		desired, refusal = d.intoPolicy(key, s.Policy, s.use())
+	case d.isLocal(key):
+		refusal = errLocal
+	case covering != nil && covering.key() == key:
+		desired, refusal = d.steered(covering)
 		if refusal == nil {
-			desired.Entry.Mirrored = s.table.mirrored
 			return desired, nil
 		}
 	}
-	if d.needsForeignEntry(key, desired.Route) {
-		desired.Entry = fib.Entry{Kind: ebpf.Foreign}
+	if covering != nil {
+		desired = d.handedBack(key, covering, exempt)
+	}
+	if detour := d.detour(key); !detour.IsZero() {
+		desired.Route = detour
 	}
 	return desired, refusal
 }
 
-// needsForeignEntry reports whether the programs must know of a route inside a
-// steered prefix that leads into no policy.
-func (d *decider) needsForeignEntry(key rtnl.RouteKey, bypass rtnl.Route) bool {
-	s := d.prefixes.covering(key)
-	if s == nil {
-		return false
-	}
+// isExempt is for first SIDs and peers. Those are not in a VRF.
+func (d *decider) isExempt(key rtnl.RouteKey, covering *steered) bool {
+	return covering != nil && covering.table.vrf == "" && key.Prefix.IsSingleIP() && d.exempt.anyInside(key.Prefix)
+}
+
+// isLocal also finds the addresses of a VRF, whose routes are in its table.
+func (d *decider) isLocal(key rtnl.RouteKey) bool {
+	routes := d.view.At(key)
+	return key.Prefix.IsSingleIP() && (d.view.IsLocal(key.Prefix) || len(routes) > 0 && routes[0].Type == unix.RTN_LOCAL)
+}
+
+// handedBack is for what lies in a steered prefix and follows ordinary routing:
+// a more specific route of others, a first SID or a peer.
+func (d *decider) handedBack(key rtnl.RouteKey, covering *steered, exempt bool) (desired fib.Desired) {
 	foreign := d.view.At(key)
+	if (exempt || len(foreign) > 0) && !covering.isLastResort() {
+		desired.Route = fib.NewThrow(owntable.Routes(key.Table), key)
+	}
+	if outermost := d.prefixes.at(defaultKey(key)); exempt && outermost != nil && outermost.isLastResort() {
+		desired.Second = fib.NewThrow(outermost.ownTable(), key)
+	}
 	local := d.view.At(rtnl.RouteKey{Table: unix.RT_TABLE_LOCAL, Prefix: key.Prefix})
-	exists := !bypass.IsZero() || len(foreign)+len(local) > 0
-	return exists && s.table.mirrored || d.view.Encapsulates(foreign)
+	if (exempt || len(foreign)+len(local) > 0) && covering.table.mirrored || d.view.Encapsulates(foreign) {
+		desired.Entry = fib.Entry{Kind: ebpf.Foreign}
+	}
+	return desired
+}
+
+// detour returns the host route that keeps seg6 off a dead hop which the route to
+// a first SID still lists. seg6 routes its outer packets by itself.
+func (d *decider) detour(key rtnl.RouteKey) rtnl.Route {
+	if !d.seg6 || key.Table != rtnl.MainTable || !key.Prefix.IsSingleIP() {
+		return rtnl.Route{}
+	}
+	hops := slices.Clone(d.exempt.workingHops(key.Prefix.Addr()))
+	if len(hops) == 0 {
+		return rtnl.Route{}
+	}
+	// An IPv6 route can have several hops only if each has a gateway.
+	if slices.ContainsFunc(hops, func(h rtnl.Hop) bool { return !h.Gateway.IsValid() }) {
+		hops = hops[:1]
+	}
+	for i := range hops {
+		hops[i].Weight = 1
+	}
+	route := fib.NewRoute(rtnl.HostKey(owntable.Routes(key.Table), key.Prefix.Addr()))
+	route.Hops = hops
+	return route
 }
 
 func (d *decider) bindingLabel(key rtnl.RouteKey, holder policy.Key) (desired fib.Desired) {
-	if _, taken := d.view.LabelRoute(key.Label); taken {
+	if d.isTaken(key) {
 		return desired
 	}
 	desired.Entry = fib.Entry{Kind: ebpf.Group, Policy: holder}
@@ -88,129 +131,79 @@ func (d *decider) bindingLabel(key rtnl.RouteKey, holder policy.Key) (desired fi
 	return desired
 }
 
-// lostBinding returns a binding SID that cannot be installed. One that outranks
-// a competing route still forwards, and so is kept.
-func (d *decider) lostBinding(key rtnl.RouteKey) (sid policy.Segment, lost bool) {
-	sid, _, bound := d.bindings.At(key)
-	if !bound {
-		return sid, false
-	}
+// isTaken reports whether another program has a route or an address at a binding SID's key.
+func (d *decider) isTaken(key rtnl.RouteKey) bool {
 	if key.IsLabel() {
 		_, taken := d.view.LabelRoute(key.Label)
-		return sid, taken
+		return taken
 	}
-	_, err := d.outranking(key)
-	return sid, err != nil || d.view.IsLocal(key.Prefix)
+	return len(d.view.At(key)) > 0 || d.view.IsLocal(key.Prefix)
 }
 
-func (d *decider) intoPolicy(key rtnl.RouteKey, into policy.Key, use plan.Use) (fib.Desired, error) {
-	target := d.policies.Target(into, use)
-	route, err := d.outranking(key)
+func (d *decider) steered(s *steered) (fib.Desired, error) {
+	desired, err := d.intoPolicy(s.key(), s.ownTable(), s.Policy, s.use())
+	if err != nil || desired.Unchanged {
+		return desired, err
+	}
+	desired.Entry.Mirrored = s.table.mirrored
 	switch {
-	case err != nil:
-		return fib.Desired{}, err
-	case target.Group == 0:
-		return fib.Desired{}, fmt.Errorf("policy %s is not installed", into)
-	case key.Prefix.IsSingleIP() && d.view.IsLocal(key.Prefix):
-		return fib.Desired{}, errors.New("it is an address of this headend")
-	case (target.HasClasses || target.Plain) && key.Table > fwmark.MaxTable:
-		return fib.Desired{}, fmt.Errorf("forwarding classes need a table below %d", fwmark.MaxTable+1)
-	}
-	route.Nexthop = target.Group
-	if target.Purpose == plan.ForTunnel {
-		route.MTU = target.RouteMTU
-	}
-	desired := fib.Desired{Route: route, Marked: d.marked(key, target, use)}
-	desired.Entry = fib.Entry{Kind: entryKind(target.Purpose, use), Policy: into, Mark: desired.Marked.Table}
-	if target.Backup {
-		desired.Backup = d.backup(key)
+	case s.table.vrf == "":
+		desired.Route.Source = s.plain.source
+	case desired.Entry.Mark == 0:
+		desired.Second = d.hidden(s, desired.Route)
 	}
 	return desired, nil
 }
 
-func entryKind(purpose plan.Purpose, use plan.Use) ebpf.RouteKind {
+func (d *decider) intoPolicy(key rtnl.RouteKey, table uint32, into policy.Key, use plan.Use) (fib.Desired, error) {
+	target := d.policies.Target(into, use)
 	switch {
-	case purpose == plan.ForBinding:
-		return ebpf.GroupBinding
-	case purpose == plan.ForTunnel && use.Binding:
-		return ebpf.TunnelBinding
-	case purpose == plan.ForTunnel:
-		return ebpf.Tunnel
+	case target.Pending:
+		return fib.Desired{Unchanged: true}, nil
+	case target.Group == 0:
+		return fib.Desired{}, fmt.Errorf("policy %s is not installed", into)
+	case target.Plain && key.Table > fwmark.MaxTable:
+		return fib.Desired{}, fmt.Errorf("a policy without class 0 needs a table below %d", fwmark.MaxTable+1)
 	}
-	return ebpf.Group
+	desired := fib.Desired{Route: fib.NewRoute(rtnl.RouteKey{Table: table, Prefix: key.Prefix}), Entry: entryFor(into, target, use)}
+	desired.Route.Nexthop = target.Group
+	if target.Purpose == plan.ForTunnel {
+		desired.Route.MTU = target.RouteMTU
+	}
+	// The kernel deletes a policy's routes with its last link, and under drop-upon-invalid
+	// nothing may follow plain routing before pccd has acted, or while it is not running.
+	if target.Backup {
+		backup := rtnl.RouteKey{Table: table, Prefix: key.Prefix, Backup: true}
+		desired.Backup = rtnl.Route{RouteKey: backup, Type: unix.RTN_BLACKHOLE, Protocol: rtnl.Protocol, Metric: fib.BackupMetric}
+	}
+	return desired, nil
 }
 
-// marked returns the route for the classes that the programs mark, if they mark any.
-func (d *decider) marked(key rtnl.RouteKey, target install.Target, use plan.Use) rtnl.Route {
-	if target.Plain {
-		return d.copies.Plain(fib.NewRoute(rtnl.RouteKey{Table: fwmark.Plain(key.Table), Prefix: key.Prefix}), key, use.InVRF)
+func entryFor(into policy.Key, target install.Target, use plan.Use) fib.Entry {
+	switch {
+	case target.Purpose != plan.ForTunnel:
+		return fib.Entry{Kind: ebpf.Group, Policy: into}
+	case use.Binding:
+		return fib.Entry{Kind: ebpf.TunnelBinding, Policy: into}
+	case target.Plain:
+		return fib.Entry{Kind: ebpf.Tunnel, Policy: into, Mark: fwmark.Plain(use.Table)}
 	}
-	if target.ClassGroup == 0 {
-		return rtnl.Route{}
-	}
-	route := fib.NewRoute(rtnl.RouteKey{Table: fwmark.Classes(key.Table), Prefix: key.Prefix})
-	route.Nexthop = target.ClassGroup
-	return route
+	return fib.Entry{Kind: ebpf.Tunnel, Policy: into}
 }
 
-// outranking starts a route that wins over competing routes of the same prefix.
-func (d *decider) outranking(key rtnl.RouteKey) (rtnl.Route, error) {
-	route := fib.NewRoute(key)
-	if competing := d.view.At(key); len(competing) > 0 && competing[0].Metric <= fib.Metric {
-		if key.Prefix.Addr().Is6() {
-			return route, fmt.Errorf("another route to %s has metric %d, which pccd cannot outrank", key.Prefix, fib.Metric)
-		}
-		route.Metric = 0
-	}
-	return route, nil
-}
-
-// backup returns the backup blackhole route of drop-upon-invalid. The kernel
-// deletes a policy's routes with its last link, and nothing may follow plain
-// routing before pccd has acted, or while it is not running.
-//
-// There is none where a competing route would come first. Nor over a first SID
-// or a peer: FRR would withdraw its own route for that prefix.
-func (d *decider) backup(key rtnl.RouteKey) rtnl.Route {
-	if competing := d.view.At(key); d.exempt.anyInside(key.Prefix) || len(competing) > 0 && competing[0].Metric <= fib.BackupMetric {
-		return rtnl.Route{}
-	}
-	key.Backup = true
-	return rtnl.Route{RouteKey: key, Type: unix.RTN_BLACKHOLE, Protocol: rtnl.Protocol, Metric: fib.BackupMetric}
-}
-
-// bypass returns the host route that keeps a first SID or a peer out of a
-// steered prefix, or a first SID off a dead hop that its own route still lists.
-func (d *decider) bypass(key rtnl.RouteKey) rtnl.Route {
-	if !key.Prefix.IsSingleIP() || !d.exempt.anyInside(key.Prefix) || d.view.IsLocal(key.Prefix) {
-		return rtnl.Route{}
-	}
-	var working []rtnl.Hop
-	if key.Table == rtnl.MainTable {
-		working = d.exempt.workingHops(key.Prefix.Addr())
-	}
-	route, err := d.outranking(key)
-	if err != nil || !d.isCaptured(key) && len(working) == 0 {
-		return rtnl.Route{}
-	}
-	if key.Table != rtnl.MainTable {
-		route.Type = unix.RTN_THROW
+// hidden returns the route that steers the router's own traffic in a VRF. No rule
+// can select that traffic before Linux 6.15, so the route is in the VRF's table.
+func (d *decider) hidden(s *steered, route rtnl.Route) rtnl.Route {
+	route.RouteKey = s.key()
+	route.Hidden = true
+	route.Metric = fib.HiddenMetric
+	route.Source = s.plain.source
+	if competing := d.view.At(s.key()); len(competing) == 0 || competing[0].Metric > route.Metric {
 		return route
 	}
-	route = d.copies.Plain(route, key, false)
-	if len(working) > 0 {
-		return copied.Via(route, working)
+	if route.Prefix.Addr().Is6() {
+		return rtnl.Route{}
 	}
+	route.Metric = 0
 	return route
-}
-
-// isCaptured reports whether a steered prefix is the best match for a host. A
-// VRF captures nothing of the underlay, since rules send outer packets past it.
-func (d *decider) isCaptured(host rtnl.RouteKey) bool {
-	s := d.prefixes.covering(host)
-	if s == nil || s.table.vrf != "" {
-		return false
-	}
-	routes := d.view.Match(host.Table, host.Prefix)
-	return len(routes) == 0 || routes[0].Prefix.Bits() <= s.Prefix.Bits()
 }

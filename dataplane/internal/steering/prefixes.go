@@ -7,6 +7,7 @@ import (
 
 	"github.com/gaissmai/bart"
 
+	"github.com/pccd/pccd/dataplane/internal/owntable"
 	"github.com/pccd/pccd/dataplane/internal/plan"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
@@ -17,6 +18,7 @@ type steered struct {
 	policy.Route
 	// table is nil while it waits.
 	table *table
+	plain plain
 	// The routes of a policy form a list, which costs most policies, with their
 	// one route, no allocation.
 	previous, next *steered
@@ -27,7 +29,27 @@ func (s *steered) key() rtnl.RouteKey {
 }
 
 func (s *steered) use() plan.Use {
-	return plan.Use{Table: s.table.number, Family: rtnl.Family(s.Prefix.Addr()), InVRF: s.table.vrf != ""}
+	return plan.Use{Table: s.table.number, Family: rtnl.Family(s.Prefix.Addr()), InVRF: s.table.vrf != "", Returns: s.plain.returns}
+}
+
+// isLastResort reports whether it is a default route that applies after all the
+// table's more specific routes, which then need no throw routes.
+func (s *steered) isLastResort() bool {
+	_, exists := owntable.Default(s.table.number)
+	return s.Prefix.Bits() == 0 && exists && !(s.Prefix.Addr().Is4() && s.table.rejectsIPv4)
+}
+
+// ownTable is the one that holds its route.
+func (s *steered) ownTable() uint32 {
+	if number, _ := owntable.Default(s.table.number); s.isLastResort() {
+		return number
+	}
+	return owntable.Routes(s.table.number)
+}
+
+// defaultKey is that of the default route of a key's table and family.
+func defaultKey(key rtnl.RouteKey) rtnl.RouteKey {
+	return rtnl.RouteKey{Table: key.Table, Prefix: netip.PrefixFrom(key.Prefix.Addr(), 0).Masked()}
 }
 
 // table is a routing table with steered prefixes.
@@ -39,6 +61,8 @@ type table struct {
 	// mirrored is set while the BPF programs know every route inside the
 	// steered prefixes, and so need not ask the kernel.
 	mirrored bool
+	// rejectsIPv4 is set if its default route is of a kind that no rule can suppress.
+	rejectsIPv4 bool
 }
 
 // prefixes indexes the RIB's routes by destination, by table and by policy.
@@ -149,4 +173,17 @@ func (p *prefixes) covering(key rtnl.RouteKey) *steered {
 		return s
 	}
 	return nil
+}
+
+// anyInside reports whether a route of others may be the ordinary route of a steered prefix.
+func (p *prefixes) anyInside(key rtnl.RouteKey) bool {
+	for _, t := range p.tables {
+		if t.number != key.Table && key.Table != rtnl.MainTable {
+			continue
+		}
+		for range t.Subnets(key.Prefix) {
+			return true
+		}
+	}
+	return false
 }

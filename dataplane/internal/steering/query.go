@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
 )
@@ -27,7 +26,7 @@ func (r *Routes) Err(destination policy.Destination) error {
 // says why it enters none.
 func (r *Routes) Lookup(number uint32, addr netip.Addr) (policy.Route, error) {
 	host := rtnl.HostKey(number, addr)
-	if r.view.IsLocal(host.Prefix) {
+	if r.decider.isLocal(host) {
 		return policy.Route{}, fmt.Errorf("%s is an address of this headend", addr)
 	}
 	if _, holder, bound := r.bindings.At(host); bound {
@@ -37,7 +36,7 @@ func (r *Routes) Lookup(number uint32, addr netip.Addr) (policy.Route, error) {
 	if longest == nil {
 		return policy.Route{}, fmt.Errorf("no steered prefix covers %s", addr)
 	}
-	if fib.IsBypass(r.installed.Route(host)) {
+	if r.decider.isExempt(host, longest) {
 		return policy.Route{}, fmt.Errorf("%s is a first SID or the address of a peer, which is never steered", addr)
 	}
 	others := r.view.Match(number, host.Prefix)

@@ -48,13 +48,13 @@ func (r *Routes) Notice(changes network.Changes) {
 	}
 	if changes.Reloaded || slices.ContainsFunc(changes.Links, func(c network.LinkChange) bool { return c.New.Table != 0 }) {
 		r.followVRFs()
-	} else if len(changes.Routes) > 0 {
+	} else if len(changes.Routes) > 0 || changes.Rules || changes.Rerouted {
 		r.describeTables()
 	}
 	if changes.Reloaded {
 		r.invalidateAll()
 	}
-	r.decider.copies.Notice(changes)
+	r.noticePlain(changes)
 }
 
 func (r *Routes) noticeRoute(key rtnl.RouteKey) {
@@ -69,11 +69,6 @@ func (r *Routes) noticeRoute(key rtnl.RouteKey) {
 		r.invalidateEverywhere(key.Prefix)
 	} else if r.prefixes.covering(key) != nil {
 		r.stale.Add(key)
-	}
-	if local || key.Table == rtnl.MainTable || r.prefixes.tables[key.Table] != nil {
-		for _, addr := range r.exempt.inside(key.Prefix) {
-			r.invalidateEverywhere(rtnl.Host(addr))
-		}
 	}
 }
 
@@ -109,37 +104,29 @@ func (r *Routes) invalidateEverywhere(prefix netip.Prefix) {
 	}
 }
 
-// invalidateExempt follows an address that became, or ceased to be, a first SID
-// or a peer: it marks its bypass routes, and the backup blackhole routes over it.
-func (r *Routes) invalidateExempt(addr netip.Addr) {
-	host := rtnl.Host(addr)
-	r.invalidateEverywhere(host)
-	for _, t := range r.prefixes.tables {
-		for _, s := range t.Supernets(host) {
-			if r.policies.Target(s.Policy, s.use()).Backup {
-				r.stale.Add(s.key())
-			}
-		}
-	}
-}
+// invalidateExempt follows an address that became, or ceased to be, a first SID or a peer.
+func (r *Routes) invalidateExempt(addr netip.Addr) { r.invalidateEverywhere(rtnl.Host(addr)) }
 
 func (r *Routes) invalidateTable(t *table) {
 	var outer netip.Prefix
 	for prefix, s := range t.AllSorted() {
 		r.stale.Add(s.key())
 		if !outer.Contains(prefix.Addr()) {
-			outer = prefix
-			r.invalidateInside(t, prefix)
+			r.invalidateInside(s)
+			if !s.isLastResort() {
+				outer = prefix
+			}
 		}
 	}
 }
 
 // invalidateInside marks what a steered prefix must leave alone: others' routes,
 // local addresses, first SIDs and peers.
-func (r *Routes) invalidateInside(t *table, outer netip.Prefix) {
+func (r *Routes) invalidateInside(s *steered) {
+	t, outer := s.table, s.key().Prefix
 	mark := func(number uint32) {
 		for prefix, routes := range r.view.Inside(number, outer) {
-			if t.mirrored || number == unix.RT_TABLE_LOCAL || r.view.Encapsulates(routes) {
+			if !s.isLastResort() || t.mirrored || number == unix.RT_TABLE_LOCAL || r.view.Encapsulates(routes) {
 				r.stale.Add(rtnl.RouteKey{Table: t.number, Prefix: prefix})
 			}
 		}

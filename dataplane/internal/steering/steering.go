@@ -1,7 +1,7 @@
 // Package steering decides which routes lead traffic into policies, and which
 // keep it out. It owns the RIB's steered prefixes, the table that each is in,
 // and the route keys that are out of date. For each such key it says what is
-// desired: a steered route, that of a binding SID, a bypass route, a backup
+// desired: a steered route, that of a binding SID, a throw route, a backup
 // blackhole route, and what the BPF programs must know. It writes nothing.
 package steering
 
@@ -10,7 +10,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/pccd/pccd/dataplane/internal/copied"
 	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/install"
@@ -22,7 +21,10 @@ import (
 
 // Network is what others have put in the kernel.
 type Network interface {
-	copied.Network
+	At(key rtnl.RouteKey) []rtnl.Route
+	Match(table uint32, prefix netip.Prefix) []rtnl.Route
+	Source(route rtnl.Route, destination netip.Addr) netip.Addr
+	StrictLinks() []int
 	LinkNamed(name string) (rtnl.Link, bool)
 	VRF(table uint32) (rtnl.Link, bool)
 	Inside(table uint32, prefix netip.Prefix) iter.Seq2[netip.Prefix, []rtnl.Route]
@@ -50,7 +52,6 @@ type Bindings interface {
 
 // Installed is what has become of the desired routes.
 type Installed interface {
-	Route(key rtnl.RouteKey) rtnl.Route
 	Err(key rtnl.RouteKey) error
 	Entries() iter.Seq2[rtnl.RouteKey, fib.Entry]
 }
@@ -71,6 +72,7 @@ type Routes struct {
 	stale set.Of[rtnl.RouteKey]
 	// support are those of the stale keys that a new list may rely on.
 	support       set.Of[rtnl.RouteKey]
+	plainChanges  plainChanges
 	tablesChanged bool
 	lostBindings  []policy.Segment
 }
@@ -81,16 +83,19 @@ func New(view Network, sids FirstSIDs, policies Policies, bindings Bindings, ins
 		view: view, policies: policies, bindings: bindings, installed: installed,
 		prefixes: newPrefixes(), exempt: &exempt{sids: sids},
 		stale: set.Of[rtnl.RouteKey]{}, support: set.Of[rtnl.RouteKey]{},
+		plainChanges: plainChanges{keys: set.Of[rtnl.RouteKey]{}},
 	}
 	r.decider = decider{
 		view: view, policies: policies, bindings: bindings, mpls: kernel.MPLS,
-		prefixes: r.prefixes, exempt: r.exempt, copies: copied.New(view),
+		prefixes: r.prefixes, exempt: r.exempt,
 	}
 	return r
 }
 
-// Configure sets the peers, which are never steered, and the limit on steered prefixes.
-func (r *Routes) Configure(peers []netip.Addr, limit int) {
+// Configure sets the peers, which are never steered, and the limit on steered
+// prefixes, and says whether seg6 may encapsulate.
+func (r *Routes) Configure(peers []netip.Addr, limit int, seg6 bool) {
+	r.decider.seg6 = seg6
 	affected := slices.Concat(r.exempt.peers, peers)
 	r.exempt.peers = peers
 	r.limit = limit
@@ -147,9 +152,10 @@ func (r *Routes) enterTable(s *steered) {
 		r.tablesChanged = true
 	}
 	r.prefixes.insert(s, number)
+	s.plain = r.plainOf(s)
 	r.policies.AddRoute(s.Policy, s.use(), s.key())
 	r.stale.Add(s.key())
-	r.invalidateInside(s.table, s.key().Prefix)
+	r.invalidateInside(s)
 }
 
 func (r *Routes) leaveTable(s *steered) {
@@ -158,7 +164,7 @@ func (r *Routes) leaveTable(s *steered) {
 	}
 	r.policies.RemoveRoute(s.Policy, s.use())
 	r.stale.Add(s.key())
-	r.invalidateInside(s.table, s.key().Prefix)
+	r.invalidateInside(s)
 	if emptied := r.prefixes.remove(s); emptied {
 		r.tablesChanged = true
 	}
@@ -184,7 +190,6 @@ func (r *Routes) SetOversize(routes []rtnl.Route) {
 
 // TakeStale returns what is desired at each key that is out of date.
 func (r *Routes) TakeStale() iter.Seq2[rtnl.RouteKey, fib.Desired] {
-	r.Invalidate(r.decider.copies.TakeOutdated()...)
 	if len(r.stale) > 0 {
 		r.describeTables()
 	}
@@ -198,14 +203,27 @@ func (r *Routes) TakeSupport() iter.Seq2[rtnl.RouteKey, fib.Desired] {
 	return r.desiredAt(r.support.Take())
 }
 
+// Into returns what is desired at the steered prefixes of some policies.
+func (r *Routes) Into(policies []policy.Key) iter.Seq2[rtnl.RouteKey, fib.Desired] {
+	keys := set.Of[rtnl.RouteKey]{}
+	for _, key := range policies {
+		for s := r.prefixes.byPolicy[key]; s != nil; s = s.next {
+			// One that is out of date may need more than its own route.
+			if !r.stale.Has(s.key()) {
+				keys.Add(s.key())
+			}
+		}
+	}
+	return r.desiredAt(keys)
+}
+
 func (r *Routes) desiredAt(keys set.Of[rtnl.RouteKey]) iter.Seq2[rtnl.RouteKey, fib.Desired] {
 	return func(yield func(rtnl.RouteKey, fib.Desired) bool) {
 		for key := range keys {
-			if sid, lost := r.decider.lostBinding(key); lost {
+			if sid, _, bound := r.bindings.At(key); bound && r.decider.isTaken(key) {
 				r.lostBindings = append(r.lostBindings, sid)
 			}
 			desired, _ := r.decider.desired(key)
-			r.decider.copies.Record(key, desired)
 			if !yield(key, desired) {
 				return
 			}
@@ -220,7 +238,7 @@ func (r *Routes) TakeLostBindings() []policy.Segment {
 	return lost
 }
 
-// IsStale reports whether TakeStale or TakeLostBindings has anything to tell.
+// IsStale reports whether FollowPlain, TakeStale or TakeLostBindings has work.
 func (r *Routes) IsStale() bool {
-	return len(r.stale)+len(r.lostBindings) > 0 || r.decider.copies.IsStale()
+	return len(r.stale)+len(r.lostBindings)+len(r.plainChanges.keys) > 0 || r.plainChanges.all
 }

@@ -42,8 +42,7 @@ func (p *policies) Target(key policy.Key, _ plan.Use) install.Target {
 // written takes all that is desired.
 type written map[rtnl.RouteKey]fib.Desired
 
-func (w written) Route(key rtnl.RouteKey) rtnl.Route { return w[key].Route }
-func (w written) Err(rtnl.RouteKey) error            { return nil }
+func (w written) Err(rtnl.RouteKey) error { return nil }
 func (w written) Entries() iter.Seq2[rtnl.RouteKey, fib.Entry] {
 	return maps.All(map[rtnl.RouteKey]fib.Entry{})
 }
@@ -65,7 +64,7 @@ func newRig(t *testing.T, peers ...netip.Addr) *rig {
 	r := &rig{t: t, network: network.NewView(link), bound: binding.NewTable(), into: &policies{routes: set.Counts[policy.Key]{}}, written: written{}}
 	r.sids = resolver.New(r.network, r.bound, features.Kernel{}, log)
 	r.Routes = New(r.network, r.sids, r.into, r.bound, r.written, features.Kernel{})
-	r.Configure(peers, 100)
+	r.Configure(peers, 100, true)
 	return r
 }
 
@@ -78,10 +77,13 @@ func (r *rig) steerInto(key policy.Key, destination policy.Destination) {
 }
 
 // other adds a route of another program.
-func (r *rig) other(prefix, gateway string, metric uint32) {
+func (r *rig) other(prefix string, changes ...func(*rtnl.Route)) {
 	route := rtnl.Route{
-		RouteKey: rtnl.RouteKey{Table: rtnl.MainTable, Prefix: netip.MustParsePrefix(prefix)}, Type: unix.RTN_UNICAST, Metric: metric,
-		Hops: []rtnl.Hop{{Link: link.Index, Gateway: netip.MustParseAddr(gateway), Weight: 1}},
+		RouteKey: rtnl.RouteKey{Table: rtnl.MainTable, Prefix: netip.MustParsePrefix(prefix)}, Type: unix.RTN_UNICAST,
+		Hops: []rtnl.Hop{{Link: link.Index, Weight: 1}},
+	}
+	for _, change := range changes {
+		change(&route)
 	}
 	r.network.AddRoute(route, unix.NLM_F_REPLACE)
 	r.Notice(network.Changes{Routes: []network.RouteChange{{Route: route}}})
@@ -90,10 +92,11 @@ func (r *rig) other(prefix, gateway string, metric uint32) {
 // want takes what is stale, and compares all the routes that are desired then.
 func (r *rig) want(want ...string) {
 	r.t.Helper()
+	r.FollowPlain()
 	maps.Insert(r.written, r.TakeStale())
 	var got []string
 	for _, desired := range r.written {
-		for _, route := range []rtnl.Route{desired.Route, desired.Backup} {
+		for _, route := range []rtnl.Route{desired.Route, desired.Backup, desired.Second} {
 			if !route.IsZero() {
 				got = append(got, describe(route))
 			}
@@ -106,13 +109,14 @@ func (r *rig) want(want ...string) {
 }
 
 func describe(route rtnl.Route) string {
-	target := fmt.Sprint("group ", route.Nexthop)
-	if route.Type == unix.RTN_BLACKHOLE {
-		target = "blackhole"
-	} else if len(route.Hops) > 0 {
-		target = "via " + route.Hops[0].Gateway.String()
+	target := map[uint8]string{unix.RTN_UNICAST: fmt.Sprint("group ", route.Nexthop), unix.RTN_BLACKHOLE: "blackhole", unix.RTN_THROW: "throw"}[route.Type]
+	if route.Source.IsValid() {
+		target += " src " + route.Source.String()
 	}
-	return fmt.Sprintf("%s table %d metric %d %s", route.Prefix, route.Table, route.Metric, target)
+	if route.Hidden {
+		target += fmt.Sprint(" hidden at metric ", route.Metric)
+	}
+	return fmt.Sprintf("%s table %x %s", route.Prefix, route.Table, target)
 }
 
 func (r *rig) wantErr(destination policy.Destination, text string) {
@@ -125,11 +129,11 @@ func (r *rig) wantErr(destination policy.Destination, text string) {
 func TestRouteFollowsTheRIB(t *testing.T) {
 	r := newRig(t)
 	r.steerInto(gold, to("10.1.0.0/16"))
-	r.want("10.1.0.0/16 table 254 metric 1 group 1")
+	r.want("10.1.0.0/16 table 730000fe group 1")
 	r.steerInto(silver, to("10.1.0.0/16"))
-	r.want("10.1.0.0/16 table 254 metric 1 group 2")
+	r.want("10.1.0.0/16 table 730000fe group 2")
 	r.InvalidatePolicies([]policy.Key{gold})
-	r.other("10.2.0.0/16", "192.0.2.1", 20)
+	r.other("10.2.0.0/16")
 	if r.IsStale() {
 		t.Error("an unrelated policy or route made work")
 	}
@@ -140,54 +144,63 @@ func TestRouteFollowsTheRIB(t *testing.T) {
 	}
 }
 
-func TestCompetingRoutes(t *testing.T) {
+func TestOnlyMoreSpecificRoutesAreHandedBack(t *testing.T) {
 	r := newRig(t)
+	r.other("10.1.2.0/24")
 	r.steerInto(gold, to("10.1.0.0/16"))
-	r.steerInto(gold, to("2001:db8::/32"))
-	r.want("10.1.0.0/16 table 254 metric 1 group 1", "2001:db8::/32 table 254 metric 1 group 1")
-	r.other("10.1.0.0/16", "192.0.2.1", 0)
-	r.other("2001:db8::/32", "fd00::2", 1)
-	r.other("10.1.2.0/24", "192.0.2.1", 20)
-	r.want("10.1.0.0/16 table 254 metric 0 group 1")
-	r.wantErr(to("2001:db8::/32"), "cannot outrank")
+	r.other("10.1.0.0/16")
+	r.other("10.0.0.0/8")
+	r.other("10.1.3.0/24")
+	r.want("10.1.0.0/16 table 730000fe group 1", "10.1.2.0/24 table 730000fe throw", "10.1.3.0/24 table 730000fe throw")
 	if route, err := r.Lookup(rtnl.MainTable, netip.MustParseAddr("10.1.1.1")); err != nil || route.Policy != gold {
 		t.Errorf("Lookup = %v, %v", route, err)
 	}
 	if _, err := r.Lookup(rtnl.MainTable, netip.MustParseAddr("10.1.2.1")); err == nil {
 		t.Error("a more specific route did not win")
 	}
+	r.Update(nil, []policy.Destination{to("10.1.0.0/16")})
+	r.want()
 }
 
-func TestPeersAndFirstSIDsGetBypassRoutes(t *testing.T) {
+func TestSteeredDefaultNeedsThrowRoutesOnlyOverOneThatRejects(t *testing.T) {
+	r := newRig(t, netip.MustParseAddr("192.0.2.9"))
+	r.other("10.1.0.0/16")
+	r.steerInto(gold, to("0.0.0.0/0"))
+	r.want("0.0.0.0/0 table 740000fe group 1", "192.0.2.9/32 table 740000fe throw")
+	r.other("0.0.0.0/0", func(route *rtnl.Route) { route.Type = unix.RTN_UNREACHABLE })
+	r.want("0.0.0.0/0 table 730000fe group 1", "10.1.0.0/16 table 730000fe throw", "192.0.2.9/32 table 730000fe throw")
+	r.other("0.0.0.0/0")
+	r.want("0.0.0.0/0 table 740000fe group 1", "192.0.2.9/32 table 740000fe throw")
+}
+
+func TestPeersAndFirstSIDsAreHandedBack(t *testing.T) {
 	r := newRig(t, netip.MustParseAddr("fc00:a::9"))
 	r.into.shape.Backup = true
-	r.other("::/0", "fd00::2", 20)
+	r.other("::/0")
 	r.steerInto(gold, to("fc00:a::/32"))
-	r.want("fc00:a::/32 table 254 metric 1 group 1", "fc00:a::9/128 table 254 metric 1 via fd00::2")
-	r.Configure(nil, 100)
-	r.want("fc00:a::/32 table 254 metric 1 group 1", "fc00:a::/32 table 254 metric 2 blackhole")
+	const backup, route = "fc00:a::/32 table 730000fe blackhole", "fc00:a::/32 table 730000fe group 1"
+	r.want(backup, route, "fc00:a::9/128 table 730000fe throw")
+	r.Configure(nil, 100, true)
+	r.want(backup, route)
 
 	r.sids.Hold(policy.SID(netip.MustParseAddr("fc00:a::1")))
 	r.NoticeFirstSIDs(r.sids.TakeChanges())
 	if support := maps.Collect(r.TakeSupport()); len(support) != 1 {
-		t.Errorf("support = %v, want the bypass route alone", support)
+		t.Errorf("support = %v, want the throw route alone", support)
 	}
-	r.other("::/0", "fd00::3", 20)
-	r.want("fc00:a::/32 table 254 metric 1 group 1", "fc00:a::1/128 table 254 metric 1 via fd00::3")
+	r.want(backup, route, "fc00:a::1/128 table 730000fe throw")
 }
 
-func TestNotificationDoesNotVisitTheCopies(t *testing.T) {
-	r := newRig(t, netip.MustParseAddr("fc00:a::9"))
-	r.other("::/0", "fd00::2", 20)
-	r.steerInto(gold, to("fc00:a::/32"))
-	r.want("fc00:a::/32 table 254 metric 1 group 1", "fc00:a::9/128 table 254 metric 1 via fd00::2")
-	r.other("10.2.0.0/16", "192.0.2.1", 20)
-	if len(r.stale) > 0 || !r.IsStale() {
-		t.Errorf("marked %v at once; stale = %v", r.stale, r.IsStale())
+func TestSourceAddressFollowsTheOrdinaryRoute(t *testing.T) {
+	r := newRig(t)
+	from := func(source string) func(*rtnl.Route) {
+		return func(route *rtnl.Route) { route.Source = netip.MustParseAddr(source) }
 	}
-	if taken := maps.Collect(r.TakeStale()); len(taken) != 1 || r.IsStale() {
-		t.Errorf("took %v, want the bypass route; stale = %v", taken, r.IsStale())
-	}
+	r.other("0.0.0.0/0", from("192.0.2.1"))
+	r.steerInto(gold, to("10.1.0.0/16"))
+	r.want("10.1.0.0/16 table 730000fe group 1 src 192.0.2.1")
+	r.other("10.0.0.0/8", from("192.0.2.2"))
+	r.want("10.1.0.0/16 table 730000fe group 1 src 192.0.2.2")
 }
 
 func TestPrefixWaitsForItsVRFAndItsTurn(t *testing.T) {
@@ -200,10 +213,11 @@ func TestPrefixWaitsForItsVRFAndItsTurn(t *testing.T) {
 	r.wantErr(byName, `there is no VRF "red"`)
 	r.Notice(r.network.Replace(network.NewView(link, rtnl.Link{Index: 3, Name: "red", Table: 10})))
 	r.steerInto(silver, byNumber)
-	r.want("10.1.0.0/16 table 10 metric 1 group 1")
+	r.want("10.1.0.0/16 table 7300000a group 1", "10.1.0.0/16 table a group 1 hidden at metric 3")
 	r.wantErr(byNumber, "already steered in table 10")
 	r.Update(nil, []policy.Destination{byName})
-	r.want("10.1.0.0/16 table 10 metric 1 group 2")
+	r.other("10.1.0.0/16", func(route *rtnl.Route) { route.Table = 10 })
+	r.want("10.1.0.0/16 table 7300000a group 2", "10.1.0.0/16 table a group 2 hidden at metric 0")
 }
 
 func TestDisplacedBindingSIDIsTold(t *testing.T) {
@@ -211,8 +225,8 @@ func TestDisplacedBindingSIDIsTold(t *testing.T) {
 	sid := policy.SID(netip.MustParseAddr("fc00::b1"))
 	r.bound.Rebind(gold, nil, []policy.Segment{sid})
 	r.Invalidate(binding.RouteKey(sid))
-	r.want("fc00::b1/128 table 254 metric 1 group 1")
-	r.other("fc00::b1/128", "fd00::2", 1)
+	r.want("fc00::b1/128 table 730000fe group 1")
+	r.other("fc00::b1/128")
 	r.want()
 	if lost := r.TakeLostBindings(); !slices.Equal(lost, []policy.Segment{sid}) {
 		t.Errorf("lost = %v", lost)

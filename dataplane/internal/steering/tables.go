@@ -3,11 +3,13 @@ package steering
 import (
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/fwmark"
+	"github.com/pccd/pccd/dataplane/internal/owntable"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 )
 
@@ -25,7 +27,7 @@ func (r *Routes) TableOf(number uint32, vrf string) (uint32, error) {
 		return link.Table, nil
 	case number == 0:
 		return rtnl.MainTable, nil
-	case number == unix.RT_TABLE_LOCAL || fwmark.IsTable(number):
+	case number == unix.RT_TABLE_LOCAL || fwmark.IsTable(number) || owntable.IsOwn(number):
 		return 0, fmt.Errorf("table %d is reserved", number)
 	}
 	return number, nil
@@ -34,17 +36,7 @@ func (r *Routes) TableOf(number uint32, vrf string) (uint32, error) {
 // Tables returns, in order, the tables that have steered prefixes.
 func (r *Routes) Tables() []uint32 { return slices.Sorted(maps.Keys(r.prefixes.tables)) }
 
-// VRFs returns the devices of those among Tables that have one.
-func (r *Routes) VRFs() (vrfs []rtnl.Link) {
-	for _, number := range r.Tables() {
-		if vrf, ok := r.view.VRF(number); ok {
-			vrfs = append(vrfs, vrf)
-		}
-	}
-	return vrfs
-}
-
-// TakeTablesChanged reports whether Tables or VRFs may have changed since the last call.
+// TakeTablesChanged reports whether Tables, or their VRFs, may have changed since the last call.
 func (r *Routes) TakeTablesChanged() bool {
 	changed := r.tablesChanged
 	r.tablesChanged = false
@@ -73,7 +65,8 @@ func (r *Routes) describeTables() {
 	}
 }
 
-// describeTable settles whether a table is a VRF's, and whether it is mirrored.
+// describeTable settles whether a table is a VRF's, whether it is mirrored, and
+// where a steered IPv4 default goes.
 func (r *Routes) describeTable(t *table) {
 	vrf, _ := r.view.VRF(t.number)
 	// What is mirrored takes only room that the RIB's routes leave.
@@ -84,9 +77,13 @@ func (r *Routes) describeTable(t *table) {
 	}
 	mirrored := (t.number == rtnl.MainTable || vrf.Name != "") && !r.view.HasPolicyRouting() &&
 		r.view.Size(t.number)+r.view.Size(unix.RT_TABLE_LOCAL) <= limit
-	if mirrored == t.mirrored && vrf.Name == t.vrf {
+	defaults := r.view.Match(t.number, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+	rejects := len(defaults) > 0 && slices.Contains([]uint8{unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT}, defaults[0].Type)
+	if mirrored == t.mirrored && vrf.Name == t.vrf && rejects == t.rejectsIPv4 {
 		return
 	}
+	r.invalidateTable(t) // as it was, for the throw routes that are to go
+	t.rejectsIPv4 = rejects
 	if vrf.Name != t.vrf {
 		r.setVRF(t, vrf.Name)
 	}
@@ -98,6 +95,7 @@ func (r *Routes) describeTable(t *table) {
 func (r *Routes) setVRF(t *table, name string) {
 	wasVRF := t.vrf != ""
 	t.vrf = name
+	r.plainChanges.all = true
 	for _, s := range t.All() {
 		old := s.use()
 		old.InVRF = wasVRF

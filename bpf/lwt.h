@@ -1,5 +1,6 @@
-// The xmit programs of BPF tunnel nexthops. The kernel has already routed the
-// packet, lowered its TTL and checked its size against the nexthop's headroom.
+// The xmit programs of BPF lightweight tunnels, for ebpf.Datapath.Tunnel and Mend.
+// The daemon does not use them. The kernel has already routed the packet, lowered
+// its TTL and checked its size against the nexthop's headroom.
 #pragma once
 
 #include "mpls.h"
@@ -19,7 +20,7 @@ INLINE int push_srv6(struct __sk_buff *skb, struct member *member, const struct 
 	__u64 header_len = member->header_len;
 
 	barrier_var(header_len);
-	if (header_len < sizeof(struct ipv6) || header_len > MAX_HEADER ||
+	if (header_len < sizeof(struct ipv6) || header_len > MAX_SHORT_HEADER ||
 	    bpf_lwt_push_encap(skb, BPF_LWT_ENCAP_IP, member + 1, header_len))
 		return discard(skb->gso_size && flow->protocol != PROTO_TCP ? EVENT_DROP_AGGREGATE_NOT_TCP : EVENT_DROP_PUSH_FAILED);
 
@@ -64,32 +65,6 @@ INLINE int route_again(struct __sk_buff *skb, const struct flow *flow, __u8 ttl)
 	return bpf_redirect(loopback, BPF_F_INGRESS);
 }
 
-// advance_srh makes the next segment the destination (RFC 8986 section 4.13).
-INLINE bool advance_srh(struct __sk_buff *skb)
-{
-	struct packet packet = skb_packet(skb);
-	__u32 offset = sizeof(struct ipv6);
-	struct address next_sid;
-	struct srh srh;
-	__u8 next;
-
-	if (!READ(&packet, __builtin_offsetof(struct ipv6, next), &next) || !READ(&packet, offset, &srh))
-		return false;
-	if (next == PROTO_HOP_BY_HOP || next == PROTO_OPTIONS) {
-		next = srh.next;
-		offset += (srh.length + 1) * 8;
-		if (!READ(&packet, offset, &srh))
-			return false;
-	}
-	if (next != PROTO_ROUTING || srh.type != ROUTING_TYPE_SRH || !srh.segments_left ||
-	    srh.last_entry >= srh.length / 2 || srh.segments_left > srh.last_entry + 1)
-		return false;
-	srh.segments_left--;
-	return READ(&packet, offset + sizeof(srh) + srh.segments_left * sizeof(next_sid), &next_sid) &&
-	       !bpf_skb_store_bytes(skb, offset, &srh, sizeof(srh), 0) &&
-	       !bpf_skb_store_bytes(skb, __builtin_offsetof(struct ipv6, destination), &next_sid, sizeof(next_sid), 0);
-}
-
 SEC("lwt_xmit")
 int pccd_tunnel(struct __sk_buff *skb)
 {
@@ -111,8 +86,14 @@ int pccd_tunnel(struct __sk_buff *skb)
 
 	if (picked == PICK_DROP)
 		return discard(EVENT_DROP_UPON_INVALID);
-	if (binding && (flow.family != FAMILY_IPV6 || !advance_srh(skb)))
-		return discard(EVENT_DROP_BINDING_REFUSED);
+	if (binding) {
+		struct advance advance = {};
+
+		if (!plan_advance(skb, 0, &advance))
+			return discard(EVENT_DROP_BINDING_REFUSED);
+		if (!store_advance(skb, 0, &advance))
+			return discard(EVENT_DROP_PUSH_FAILED);
+	}
 	if (picked == PICK_PLAIN) {
 		note(EVENT_PLAIN_ROUTED);
 		if (binding)
@@ -130,7 +111,7 @@ int pccd_tunnel(struct __sk_buff *skb)
 
 	if (!member)
 		return discard(EVENT_DROP_NO_POLICY);
-	if (member->kind == MEMBER_TOO_LONG)
+	if (member->kind == MEMBER_TOO_LONG || member->header_len > MAX_SHORT_HEADER)
 		return discard(EVENT_DROP_LIST_TOO_LONG);
 
 	struct load load = measure(skb, &flow, 0, flow.length);
@@ -155,7 +136,7 @@ int pccd_mend(struct __sk_buff *skb)
 	if (!parse_skb(skb, 0, skb->protocol == ETHER_IPV6, &flow))
 		return discard(EVENT_DROP_PUSH_FAILED);
 	// What we cannot push goes back to the kernel's group, now small enough.
-	if (!member || member->self != picked || member->kind != MEMBER_SRV6)
+	if (!member || member->self != picked || member->kind != MEMBER_SRV6 || member->header_len > MAX_SHORT_HEADER)
 		return route_again(skb, &flow, flow.ttl);
 	return push_srv6(skb, member, &flow);
 }

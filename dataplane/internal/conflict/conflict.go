@@ -1,0 +1,151 @@
+// Package conflict says how steering must give way to what else runs on the
+// router: a firewall, NAT, IPsec, routing rules and rp_filter. Where it cannot, it
+// names the conflict and the remedy. It holds no state and writes nothing.
+package conflict
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/ebpf"
+	"github.com/pccd/pccd/dataplane/internal/features"
+	"github.com/pccd/pccd/dataplane/internal/firewall"
+	"github.com/pccd/pccd/dataplane/internal/install"
+	"github.com/pccd/pccd/dataplane/internal/problem"
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+)
+
+// FirstSIDs are the first SIDs in use.
+type FirstSIDs interface {
+	AnyInside(prefix netip.Prefix) bool
+	Links() []int
+}
+
+// Router is all that a verdict depends on.
+type Router struct {
+	View     Network
+	SIDs     FirstSIDs
+	Encap    features.Encap
+	Firewall firewall.State
+	// SourceTaken is set if another program has set the tunnel source of seg6.
+	SourceTaken bool
+	Carriers    install.Carriers
+	// Tables have steered prefixes, and Ingress names where their traffic arrives.
+	Tables  []uint32
+	Ingress []string
+	// Devices names the tunnel devices.
+	Devices []string
+}
+
+// Verdict is how steering gives way.
+type Verdict struct {
+	// Diversion says why the tunnel device must carry SRv6 in place of seg6, or is empty.
+	Diversion string
+	Programs  ebpf.Router
+	// Problems has an entry for each kind, which is empty if that does not stand.
+	Problems map[problem.Code]string
+}
+
+// Assess returns the verdict.
+func (r Router) Assess() Verdict {
+	checks, protectsOuter := r.stackChecks(), r.protectsOuter()
+	v := Verdict{
+		Diversion: r.diversion(),
+		Programs:  ebpf.Router{Checks: checks != "", Reroutes: r.Firewall.Prerouting != "", ProtectsOuter: protectsOuter},
+	}
+	steers, bypassed, fw := len(r.Tables) > 0, BypassedBySeg6(r.Firewall), r.Firewall
+	v.Problems = map[problem.Code]string{
+		problem.FirewallUnread: when(fw.Unread != "", "%s; pccd assumes a firewall", fw.Unread),
+		problem.FirewallBypassed: when(bypassed != "" && v.Diversion == "" && r.Carriers.Seg6 > 0,
+			"seg6 takes forwarded packets past %s; set dataplane.encap to auto", bypassed),
+		problem.XDPIdle: when(checks != "" && r.Encap.XDP,
+			"XDP leaves all packets to the stack, since it would bypass %s; remove that, or dataplane.xdp", checks),
+		problem.OutputRule: r.outputRule(),
+		problem.OuterFiltered: when(protectsOuter && fw.Forward != "" && r.Carriers.Tunnel > 0 && !r.namesOutput("pccd0"),
+			"SRv6 packets for IPsec pass %s, coming from pccd0p; accept them there, and give it a rule for oifname pccd0", fw.Forward),
+		problem.ReversePath: when(r.Carriers.Filtered > 0,
+			"strict rp_filter drops replies from steered IPv4 prefixes that return by other links than their policy's; "+
+				"set dataplane.encap to auto, or rp_filter to 2"),
+		problem.ReversePathRule: when(fw.ReversePath != "" && steers,
+			"%s checks the reverse path, as rp_filter does, and so may drop replies from steered prefixes; "+
+				"make the check loose (fib saddr oif, without iif)", fw.ReversePath),
+	}
+	return v
+}
+
+func when(stands bool, format string, args ...any) string {
+	if !stands {
+		return ""
+	}
+	return fmt.Sprintf(format, args...)
+}
+
+func (r Router) diversion() string {
+	switch {
+	case !r.Encap.MayUseSeg6():
+		return ""
+	case r.SourceTaken:
+		return "another program has set the SRv6 tunnel source"
+	case r.Encap.Wanted != dataplane.EncapKernel && BypassedBySeg6(r.Firewall) != "":
+		return "seg6 would bypass " + BypassedBySeg6(r.Firewall)
+	}
+	return r.ruleForOuter()
+}
+
+// BypassedBySeg6 names what would never see the inner packet, since seg6 encapsulates on input.
+func BypassedBySeg6(state firewall.State) string {
+	return cmp.Or(when(state.Transit != "", "the firewall (%s)", state.Transit), when(len(state.IPsec) > 0, "the IPsec policies"))
+}
+
+// stackChecks names what the stack would apply to a packet, and XDP would not.
+func (r Router) stackChecks() string {
+	checks := cmp.Or(BypassedBySeg6(r.Firewall), when(r.Firewall.Link != "", "the firewall (%s)", r.Firewall.Link))
+	if checks != "" || !r.Encap.XDP {
+		return checks
+	}
+	for _, index := range r.View.StrictLinks() {
+		if name := r.View.Link(index).Name; slices.Contains(r.Ingress, name) {
+			return "strict rp_filter on " + name
+		}
+	}
+	return r.ambiguousRules()
+}
+
+func (r Router) protectsOuter() bool {
+	return slices.ContainsFunc(r.Firewall.IPsec, func(s firewall.Selector) bool {
+		return s.Source.Contains(r.Encap.Source) && r.SIDs.AnyInside(s.Destination)
+	})
+}
+
+// outputRule looks for a rule on a link that steered packets really leave by. A
+// firewall that names the tunnel device is taken to provide for it.
+func (r Router) outputRule() string {
+	if r.Carriers.Tunnel == 0 || len(r.Devices) == 0 || slices.ContainsFunc(r.Devices, r.namesOutput) {
+		return ""
+	}
+	for _, index := range r.SIDs.Links() {
+		name := r.View.Link(index).Name
+		if chain := r.Firewall.NamesOutput(name, index); chain != "" {
+			return fmt.Sprintf("%s has a rule for output link %s, but to the firewall steered packets leave by %s; "+
+				"repeat the rule with oifname %[3]s", chain, name, r.Devices[0])
+		}
+	}
+	return ""
+}
+
+func (r Router) namesOutput(name string) bool {
+	link, _ := r.View.LinkNamed(name)
+	return r.Firewall.NamesOutput(name, link.Index) != ""
+}
+
+// Network is what others have put in the kernel.
+type Network interface {
+	Link(index int) rtnl.Link
+	LinkNamed(name string) (rtnl.Link, bool)
+	StrictLinks() []int
+	Rules() []rtnl.Rule
+	MayEncapsulate(table uint32) bool
+}

@@ -1,0 +1,52 @@
+package netlink
+
+import (
+	"github.com/pccd/pccd/dataplane/internal/conflict"
+	"github.com/pccd/pccd/dataplane/internal/firewall"
+	"github.com/pccd/pccd/dataplane/internal/install"
+	"github.com/pccd/pccd/dataplane/internal/problem"
+)
+
+// conflicts holds what the last [conflict.Verdict] depended on, where no part owns that.
+type conflicts struct {
+	firewall    firewall.State
+	ingress     []string
+	carriers    install.Carriers
+	sourceTaken bool
+	stale       bool
+}
+
+// followFirewall takes the latest reading of netfilter and IPsec.
+func (d *Dataplane) followFirewall() {
+	state, changed := d.firewall.Take()
+	if !changed {
+		return
+	}
+	d.parts.conflicts.firewall = state
+	d.parts.conflicts.stale = true
+}
+
+// giveWay makes steering give way to what else runs on the router, if that has changed.
+func (r *reconciler) giveWay() {
+	c := &r.conflicts
+	carriers, sourceTaken := r.policies.Carriers().InUse(), r.sysctls.TunnelSourceConflict()
+	if !r.started || !c.stale && carriers == c.carriers && sourceTaken == c.sourceTaken {
+		return
+	}
+	c.stale = false
+	c.carriers = carriers
+	c.sourceTaken = sourceTaken
+	verdict := conflict.Router{
+		View: r.mirror.View(), SIDs: r.sids, Encap: r.encap, Firewall: c.firewall, SourceTaken: sourceTaken,
+		Carriers: carriers, Tables: r.steering.Tables(), Ingress: c.ingress, Devices: r.devices.Names(),
+	}.Assess()
+	r.programs.SetRouter(verdict.Programs)
+	for code, text := range verdict.Problems {
+		r.problems.Set(problem.Key{Code: code}, text)
+	}
+	if diverted := verdict.Diversion != ""; diverted != r.encap.Diverted {
+		encap := r.encap
+		encap.Diverted = diverted
+		r.setEncap(encap, verdict.Diversion)
+	}
+}
