@@ -22,10 +22,12 @@ const (
 	down
 	recovering
 	unprobed
+	// unanswerable is unprobed too, while a survey looks for a probe that returns.
+	unanswerable
 )
 
 func (s state) String() string {
-	return [...]string{"unknown", "up", "down", "recovering", "unprobed"}[s]
+	return [...]string{"unknown", "up", "down", "recovering", "unprobed", "unprobed"}[s]
 }
 
 const (

@@ -59,6 +59,8 @@ type network struct {
 	// answer gives what comes back for a probe's payload, after delay.
 	answer func(hop dataplane.NextHop, payload []byte) [][]byte
 	delay  time.Duration
+	// passes, if set, says which packets get as far as answer.
+	passes func(packet []byte) bool
 	// stall is how long the next system call keeps the prober from running.
 	stallSend, stallReceive time.Duration
 	refusal                 error
@@ -87,9 +89,9 @@ func onNetwork(t *testing.T, config Config, body func(n *network)) {
 	})
 }
 
-func (n *network) port() uint16            { return 0xc123 }
-func (n *network) expectIPv4Echoes() error { return nil }
-func (n *network) close()                  {}
+func (n *network) port() uint16        { return 0xc123 }
+func (n *network) expect(uint16) error { return nil }
+func (n *network) close()              {}
 
 func (n *network) wait(stall *time.Duration) {
 	n.mu.Lock()
@@ -106,8 +108,13 @@ func (n *network) send(hop dataplane.NextHop, _ uint16, packet []byte, _ bool) e
 	if n.refusal != nil {
 		return n.refusal
 	}
-	const headers = 40 + 8 + 2*16 + 40 + 8
-	payload := slices.Clone(packet[headers:])
+	payload := slices.Clone(packet[len(packet)-echoSize:])
+	if order.Uint16(payload[2:]) == sbfdPort && order.Uint16(payload[4:]) == udpSize+sbfdSize {
+		payload = payload[udpSize:]
+	}
+	if n.passes != nil && !n.passes(packet) {
+		return nil
+	}
 	n.departures, n.payloads = append(n.departures, time.Now()), append(n.payloads, payload)
 	for _, reply := range n.answer(hop, slices.Clone(payload)) {
 		n.arrivals = append(n.arrivals, arrival{time.Now().Add(n.delay), reply, len(payload) == sbfdSize})
@@ -115,11 +122,11 @@ func (n *network) send(hop dataplane.NextHop, _ uint16, packet []byte, _ bool) e
 	return nil
 }
 
-func (n *network) receive(each func([]byte, bool, time.Duration)) {
+func (n *network) receive(each func(reply)) {
 	n.mu.Lock()
 	n.readings++
 	for len(n.arrivals) > 0 && time.Since(n.arrivals[0].at) >= 0 {
-		each(n.arrivals[0].payload, n.arrivals[0].fromReflector, time.Since(n.arrivals[0].at))
+		each(reply{payload: n.arrivals[0].payload, fromReflector: n.arrivals[0].fromReflector, age: time.Since(n.arrivals[0].at)})
 		n.arrivals = n.arrivals[1:]
 	}
 	n.mu.Unlock()

@@ -53,6 +53,7 @@ func TestProbeBytes(t *testing.T) {
 			want: "04269cff 03e89dff" + echo6},
 		{name: "labels there and back", forward: labels, reverse: sids("16002", "16000"), mode: Routed, ipv4: true, etherType: 0x8847,
 			want: "03e89cff 03e82cff 03e80dff" + echo4},
+		{name: "the other family's null", forward: labels[:1], mode: Routed, out: []uint32{2}, ipv4: true, etherType: 0x8847, want: "00000dff" + echo4},
 		{name: "only label popped", forward: labels[:1], mode: Routed, ipv4: true, etherType: 0x0800, want: echo4},
 		{name: "S-BFD under labels", forward: labels, mode: SBFD, ipv4: true, etherType: 0x8847,
 			want: "03e89dff 45c0 0020 0000 4000 01 11 380b c0000201 7f000001 c123 1e68 000c 41aa deadbeef"},
@@ -92,9 +93,9 @@ func FuzzReply(f *testing.F) {
 	f.Fuzz(func(t *testing.T, payload []byte, fromReflector bool) {
 		config := sbfdConfig()
 		plan, _ := newPlan(testProbe(1), &config, token{1, 2, 3, 4})
-		s := &session{plan: plan, health: health{state: up, sent: 3}}
+		s := &session{plan: plan, whole: plan, slot: -1, health: health{state: up, sent: 3}}
 		p := &Prober{byDiscriminator: map[uint32]*session{0x01020304: s}, verdicts: map[policy.ListKey]Verdict{}}
-		p.recordReply(payload, fromReflector, 0)
+		p.recordReply(reply{payload: payload, fromReflector: fromReflector})
 		if loss := s.loss(s.interval()); s.received > 1 || s.newest > s.sent || loss < 0 || loss > 1 {
 			t.Errorf("one reply gave %+v", s.health)
 		}

@@ -3,6 +3,7 @@
 package liveness
 
 import (
+	"cmp"
 	"crypto/rand"
 	"fmt"
 	"maps"
@@ -29,7 +30,8 @@ type Verdict struct {
 type Stats struct {
 	Mode Mode `json:"mode"`
 	// State is unknown, up, down, recovering or unprobed.
-	State  string `json:"state"`
+	State string `json:"state"`
+	// Reason is why it is not up, or what its probes leave out.
 	Reason string `json:"reason,omitempty"`
 	// RTTSeconds is the smoothed round-trip time, or 0 before any reply.
 	RTTSeconds float64 `json:"rtt_seconds"`
@@ -61,7 +63,9 @@ type Prober struct {
 	byDiscriminator map[uint32]*session
 	schedule        schedule
 	verdicts        map[policy.ListKey]Verdict
-	undecided       int
+	// unanswerable tallies, by reason, the lists that have turned so and are not yet logged.
+	unanswerable map[string]int
+	undecided    int
 	// nextStart spreads the first probes of lists that start together.
 	nextStart instant
 }
@@ -86,7 +90,7 @@ func start(config Config, wire wire, nextHops func(policy.Segment) ([]dataplane.
 		epoch: time.Now().Add(-time.Second),
 		wake:  make(chan struct{}, 1), changed: make(chan struct{}, 1),
 		sessions: map[policy.ListKey]*session{}, byDiscriminator: map[uint32]*session{},
-		verdicts: map[policy.ListKey]Verdict{},
+		verdicts: map[policy.ListKey]Verdict{}, unanswerable: map[string]int{},
 	}
 	var done sync.WaitGroup
 	closing := make(chan struct{})
@@ -140,7 +144,8 @@ func (p *Prober) add(probe policy.Probe) *session {
 	for secret.discriminator() == 0 || p.byDiscriminator[secret.discriminator()] != nil {
 		_, _ = rand.Read(secret[:]) // it never fails
 	}
-	s := &session{plan: &plan{token: secret}, health: health{state: unprobed}, slot: -1}
+	blank := &plan{token: secret}
+	s := &session{plan: blank, whole: blank, health: health{state: unprobed}, slot: -1}
 	p.sessions[probe.Key] = s
 	p.byDiscriminator[secret.discriminator()] = s
 	return s
@@ -160,9 +165,14 @@ func (p *Prober) remove(key policy.ListKey) {
 
 // replan fits a session to its probe and the settings in force.
 func (p *Prober) replan(s *session, probe policy.Probe) {
-	before := s.plan
+	before := s.whole
 	plan, why := newPlan(probe, p.config, s.token)
-	s.plan = plan
+	changed := !plan.sameProbes(before)
+	s.whole = plan
+	if changed {
+		s.survey = &survey{}
+	}
+	s.useChosen()
 	p.change(s, func() {
 		switch {
 		case s.mode == None:
@@ -170,16 +180,14 @@ func (p *Prober) replan(s *session, probe policy.Probe) {
 			s.deadline = 0
 			p.schedule.remove(s)
 			return
-		case s.state == unprobed:
+		case s.state == unprobed || s.state == unanswerable && changed:
 			s.state, s.reason = unknown, ""
 			s.due = p.firstDue()
 		case s.config.Interval != before.config.Interval:
 			s.due = p.firstDue()
 		}
-		if s.mode != before.mode || !slices.Equal(probe.Reverse, before.probe.Reverse) {
-			// The new return path may be much longer than the old.
-			s.silent, s.deadline = 0, 0
-			s.rtt, s.leastInterval = 0, 0
+		if changed {
+			s.forgetPath()
 		}
 		p.schedule.put(s)
 	})
@@ -211,8 +219,11 @@ func (p *Prober) warn(unprobed map[string]int) {
 
 // change runs a step of a session, and publishes what it did to its state.
 func (p *Prober) change(s *session, step func()) {
-	wasUnknown, wasDead := s.state == unknown, s.deadReason()
+	wasUnknown, wasUnanswerable, wasDead := s.state == unknown, s.state == unanswerable, s.deadReason()
 	step()
+	if s.state == unanswerable && !wasUnanswerable {
+		p.unanswerable[s.reason]++
+	}
 	if isUnknown := s.state == unknown; isUnknown && !wasUnknown {
 		p.undecided++
 	} else if wasUnknown && !isUnknown {
@@ -267,7 +278,7 @@ func (p *Prober) Stats(list policy.ListKey) (Stats, bool) {
 		return Stats{}, false
 	}
 	return Stats{
-		Mode: s.mode, State: s.state.String(), Reason: s.reason, RTTSeconds: s.rtt.Seconds(),
+		Mode: s.mode, State: s.state.String(), Reason: cmp.Or(s.reason, s.remark()), RTTSeconds: s.rtt.Seconds(),
 		Sent: s.sent, Received: s.received, Lost: s.lost, Loss: s.loss(s.interval()), Failures: s.failures,
 	}, true
 }

@@ -4,6 +4,10 @@ import (
 	"crypto/subtle"
 	"errors"
 	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane"
 )
 
 const (
@@ -24,6 +28,8 @@ type departure struct {
 	request [sbfdSize]byte
 	// suspect is set when a list that is in use has just lost a probe.
 	suspect bool
+	// round is set if a survey's trials leave instead of a probe.
+	round *round
 
 	started instant
 	err     error
@@ -48,6 +54,7 @@ func (p *Prober) run(closing <-chan struct{}) {
 			batch[i].started = p.now()
 			batch[i].err = p.send(&batch[i], buffer)
 		}
+		p.warn(p.takeUnanswerable())
 		if pause, busy := p.settle(batch); busy {
 			timer.Reset(pause)
 		} else {
@@ -56,31 +63,55 @@ func (p *Prober) run(closing <-chan struct{}) {
 	}
 }
 
-func (p *Prober) recordReply(payload []byte, fromReflector bool, age time.Duration) {
-	now := p.now()
+func (p *Prober) takeUnanswerable() map[string]int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if fromReflector {
-		reply, ok := parseReflection(payload)
-		if s := p.byDiscriminator[reply.initiator]; ok && s != nil {
-			p.change(s, func() { s.recordReflection(reply, now-age) })
+	if len(p.unanswerable) == 0 {
+		return nil
+	}
+	taken := p.unanswerable
+	p.unanswerable = map[string]int{}
+	return taken
+}
+
+func (p *Prober) recordReply(r reply) {
+	now := p.now()
+	arrived := now - r.age
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if r.fromReflector {
+		reflected, ok := parseReflection(r.payload)
+		if s := p.byDiscriminator[reflected.initiator]; ok && s != nil {
+			p.change(s, func() { s.recordReflection(reflected, arrived) })
 		}
 		return
 	}
-	if len(payload) != echoSize {
+	if len(r.payload) != echoSize {
 		return
 	}
-	reply := parseEcho(payload)
-	s := p.byDiscriminator[reply.token.discriminator()]
-	if s == nil || s.mode == None || subtle.ConstantTimeCompare(reply.token[:], s.token[:]) == 0 {
+	echoed := parseEcho(r.payload)
+	s := p.byDiscriminator[echoed.token.discriminator()]
+	if s == nil || s.mode == None || subtle.ConstantTimeCompare(echoed.token[:], s.token[:]) == 0 {
 		return
 	}
-	if reply.sent <= 0 || reply.sent > now {
+	// A probe that passes by with forward segments left has not returned.
+	if echoed.sent <= 0 || echoed.sent > now || r.left > s.back {
 		return
 	}
-	if s.accept(reply.number, now-age-reply.sent) {
-		p.change(s, func() { s.recordLife(now-age, s.config) })
+	if t := echoed.number ^ trialNumber; t < uint64(trials) {
+		p.recordTrial(s, trial(t), r.left, now)
+	} else if s.accept(echoed.number, arrived-echoed.sent) {
+		s.recordAnswer()
+		p.change(s, func() { s.recordLife(arrived, s.config) })
 	}
+}
+
+func (p *Prober) recordTrial(s *session, t trial, left int, now instant) {
+	if left > 0 && t >= lastAlone {
+		return // it has no reverse list
+	}
+	p.change(s, func() { s.recordTrial(t, now) })
+	p.schedule.put(s)
 }
 
 // takeDue passes the verdicts that are due, and takes the sessions that must
@@ -90,7 +121,15 @@ func (p *Prober) takeDue(batch []departure, now instant) []departure {
 	defer p.mu.Unlock()
 	for len(batch) < batchSize && len(p.schedule) > 0 && p.schedule[0].wake <= now {
 		s := p.schedule[0]
-		p.change(s, func() { s.expire(now, s.obstacle, s.config) })
+		if s.surveyIsDue(now) {
+			p.change(s, func() { batch = append(batch, departure{session: s, plan: s.whole, round: s.nextRound(now)}) })
+			p.schedule.put(s)
+			continue
+		}
+		p.change(s, func() {
+			s.concludeBeforeExpiry(now)
+			s.expire(now, s.obstacle, s.config)
+		})
 		if s.sendTime() > now {
 			p.schedule.put(s)
 			continue
@@ -108,29 +147,47 @@ func (p *Prober) takeDue(batch []departure, now instant) []departure {
 // send takes the next hops towards the first SID in turn.
 func (p *Prober) send(d *departure, buffer []byte) error {
 	plan := d.plan
-	first := plan.probe.Segments[0]
-	hops, err := p.nextHops(first)
+	if d.round != nil {
+		p.sendRound(plan, d.round, buffer)
+		return nil
+	}
+	hops, err := p.nextHops(plan.first())
 	if err != nil {
 		return err
 	}
 	if len(hops) == 0 {
 		return errors.New("the first SID has no next hop")
 	}
-	hop := hops[d.number%uint64(len(hops))]
-	if !hop.Gateway.IsValid() {
-		hop.Gateway = first.SID()
-	}
 	payload := d.request[:]
 	if plan.mode != SBFD {
-		if plan.source.Is4() {
-			if err := p.wire.expectIPv4Echoes(); err != nil {
-				return err
-			}
-		}
 		payload = echo{token: plan.token, number: d.number, sent: p.now()}.append(make([]byte, 0, echoSize))
 	}
+	return p.transmit(plan, hops[d.number%uint64(len(hops))], payload, d.suspect, buffer)
+}
+
+func (p *Prober) transmit(plan *plan, hop dataplane.NextHop, payload []byte, suspect bool, buffer []byte) error {
+	if err := p.expectReply(plan); err != nil {
+		return err
+	}
+	if !hop.Gateway.IsValid() {
+		hop.Gateway = plan.first().SID()
+	}
 	packet, etherType := plan.appendProbe(buffer, hop.Labels, p.wire.port(), payload)
-	return p.wire.send(hop, etherType, packet, d.suspect)
+	return p.wire.send(hop, etherType, packet, suspect)
+}
+
+// expectReply asks for the taps that a probe's reply may need.
+func (p *Prober) expectReply(plan *plan) (err error) {
+	endsInOurSID := plan.back > 0 && plan.isSRv6() && plan.segments[len(plan.segments)-1].SID() != plan.source
+	if plan.source.Is4() && plan.mode != SBFD {
+		err = p.wire.expect(unix.ETH_P_IP)
+	} else if plan.ping || endsInOurSID {
+		err = p.wire.expect(unix.ETH_P_IPV6)
+	}
+	if plan.back > 0 && !plan.isSRv6() {
+		err = errors.Join(err, p.wire.expect(unix.ETH_P_MPLS_UC))
+	}
+	return err
 }
 
 // settle counts the probes that have left, and says how long to sleep. With no
@@ -142,6 +199,9 @@ func (p *Prober) settle(batch []departure) (pause time.Duration, busy bool) {
 	for i := range batch {
 		d, s := &batch[i], batch[i].session
 		switch {
+		case d.round != nil:
+			d.round.survey.routes = d.round.routes
+			continue
 		case s.state == unprobed:
 			continue
 		case errors.Is(d.err, errResolving):
@@ -150,6 +210,7 @@ func (p *Prober) settle(batch []departure) (pause time.Duration, busy bool) {
 			s.obstacle = d.err
 			s.lastSent = d.started
 			s.recordProbe(now, s.interval(), s.config)
+			s.beginSurvey(now)
 			s.advance(now)
 		}
 		p.schedule.put(s)

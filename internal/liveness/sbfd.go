@@ -75,6 +75,7 @@ func (s *session) recordReflection(reply reflection, arrived instant) {
 	if s.mode != SBFD || reply.reflector != s.reflector || s.sent == 0 {
 		return
 	}
+	s.recordAnswer()
 	number, rtt := s.sent, arrived-s.lastSent
 	if s.newest == number {
 		number -= uint64(bits.TrailingZeros64(^s.answered))

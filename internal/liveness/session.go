@@ -5,8 +5,10 @@ import (
 	"container/heap"
 	"encoding/binary"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pccd/pccd/policy"
@@ -28,13 +30,22 @@ type plan struct {
 	source netip.Addr
 	// reflector is the far end's S-BFD discriminator.
 	reflector uint32
+	// segments are those that a probe visits, of which back are a reverse list.
+	segments []policy.Segment
+	back     int
+	// via is the adjacency that it leaves by, if any.
+	via policy.Segment
+	// ping makes the probe an ICMP echo request to the endpoint.
+	ping bool
 }
 
 // newPlan chooses the mode. If that is None, why says so in words.
 func newPlan(probe policy.Probe, config *Config, secret token) (p *plan, why string) {
-	p = &plan{probe: probe, config: config, token: secret, mode: config.WithoutReverse}
+	p = &plan{probe: probe, config: config, token: secret, mode: config.WithoutReverse, segments: probe.Segments, via: probe.Via}
 	if config.Loopback && len(probe.Reverse) > 0 {
 		p.mode = Loopback
+		p.segments = slices.Concat(probe.Segments, probe.Reverse)
+		p.back = len(probe.Reverse)
 	}
 	endpoint := probe.Path.Policy.Endpoint
 	switch {
@@ -56,8 +67,8 @@ func newPlan(probe policy.Probe, config *Config, secret token) (p *plan, why str
 		why = "the headend has no IPv6 address for probes to return to"
 	case p.mode == SBFD && p.reflector == 0:
 		why = fmt.Sprintf("liveness.sbfd_reflectors has no discriminator for %s", endpoint)
-	case p.isSRv6() && p.depth() > maxSIDs:
-		why = fmt.Sprintf("a probe would need %d SIDs, and an SRH holds %d", p.depth(), maxSIDs)
+	case p.isSRv6() && len(p.segments) > maxSIDs:
+		why = fmt.Sprintf("a probe would need %d SIDs, and an SRH holds %d", len(p.segments), maxSIDs)
 	default:
 		return p, ""
 	}
@@ -67,24 +78,20 @@ func newPlan(probe policy.Probe, config *Config, secret token) (p *plan, why str
 
 func (p *plan) isSRv6() bool { return p.probe.Segments[0].Plane() == policy.SRv6 }
 
-// depth is the number of segments that a probe visits.
-func (p *plan) depth() int {
-	if p.mode == Loopback {
-		return len(p.probe.Segments) + len(p.probe.Reverse)
-	}
-	return len(p.probe.Segments)
-}
+// first is the SID whose next hops a probe takes.
+func (p *plan) first() policy.Segment { return cmp.Or(p.via, p.segments[0]) }
 
-func (p *plan) segment(i int) policy.Segment {
-	if forward := p.probe.Segments; i >= len(forward) {
-		return p.probe.Reverse[i-len(forward)]
-	}
-	return p.probe.Segments[i]
+func (p *plan) sameProbes(other *plan) bool {
+	return p.mode == other.mode && p.source == other.source && p.via == other.via && slices.Equal(p.segments, other.segments)
 }
 
 // session is the probing of one list.
 type session struct {
+	// plan is whole, unless the survey has found that the list ends in a service.
 	*plan
+	whole *plan
+	// survey is nil once a probe has returned from the list's last segment.
+	survey *survey
 	health
 	// due is when the next probe leaves, and lastSent when the latest did.
 	due, lastSent instant
@@ -104,7 +111,18 @@ func (s *session) interval() time.Duration { return max(s.config.Interval, s.lea
 // grid is what send times are rounded down to, so that many lists share one wake-up.
 func (s *session) grid() time.Duration { return min(s.config.Interval/20, 5*time.Millisecond) }
 
-func (s *session) sendTime() instant { return s.due.Truncate(s.grid()) }
+func (s *session) sendTime() instant {
+	if s.state == unanswerable {
+		return math.MaxInt64
+	}
+	return s.due.Truncate(s.grid())
+}
+
+// forgetPath allows for probes that take another way, which may be much longer.
+func (s *session) forgetPath() {
+	s.silent, s.deadline = 0, 0
+	s.rtt, s.leastInterval = 0, 0
+}
 
 // advance sets the next probe's time. Probes that were missed are not made up
 // for, as a burst of them would use up the multiplier at once.
@@ -147,6 +165,9 @@ func (q *schedule) put(s *session) {
 	s.wake = s.sendTime()
 	if s.deadline != 0 {
 		s.wake = min(s.wake, s.deadline)
+	}
+	if s.survey != nil && s.survey.due != 0 {
+		s.wake = min(s.wake, s.survey.due)
 	}
 	if s.slot < 0 {
 		heap.Push(q, s)

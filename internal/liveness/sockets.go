@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 	"unsafe"
 
@@ -27,32 +28,46 @@ type wire interface {
 	port() uint16
 	// send returns errResolving while it first looks for the neighbor.
 	send(hop dataplane.NextHop, etherType uint16, packet []byte, suspect bool) error
-	// expectIPv4Echoes is called before each IPv4 probe that is addressed to us.
-	expectIPv4Echoes() error
+	// expect is called before each probe whose reply the kernel may not deliver.
+	expect(etherType uint16) error
 	// receive hands over what has arrived, without waiting.
-	receive(each func(payload []byte, fromReflector bool, age time.Duration))
+	receive(each func(reply))
 	close()
+}
+
+// reply is a payload that has come back.
+type reply struct {
+	payload       []byte
+	fromReflector bool
+	// left counts the segments that it had yet to visit.
+	left int
+	age  time.Duration
 }
 
 // sockets is the wire of the network namespace in which it was opened.
 //
 // Probes leave by a packet socket, below routing, so no steering route can
-// catch them. They return to a UDP socket, but for two kinds that the kernel
-// would drop unless the operator loosened its checks: one that still has its
-// SRH (seg6_enabled), and an IPv4 one from our own address (accept_local).
-// Each of those has a socket that sees it first.
+// catch them. They return to a UDP socket, but for the kinds that the kernel
+// would drop or send elsewhere. One that still has its SRH (seg6_enabled) has a
+// raw socket. Taps see an IPv4 one from our own address (accept_local), one
+// that ends in a SID or label of ours, and the reply to a ping that conntrack
+// never saw.
 type sockets struct {
-	out, udp, srh, ipv4 int
-	udpPort             uint16
-	ipv4Bound           bool
-	neighbors           *neighbors
-	data, control       []byte
+	out, udp, srh int
+	taps          [3]tap
+	udpPort       uint16
+	neighbors     *neighbors
+	data, control []byte
 }
+
+// maxReply is the most that is read of a packet.
+const maxReply = 4096
 
 func openSockets() (_ *sockets, err error) {
 	s := &sockets{
-		out: closed, udp: closed, srh: closed, ipv4: closed,
-		data: make([]byte, 4096), control: make([]byte, unix.CmsgSpace(int(unsafe.Sizeof(unix.Timespec{})))),
+		out: closed, udp: closed, srh: closed,
+		taps: [...]tap{{fd: closed, etherType: unix.ETH_P_IP}, {fd: closed, etherType: unix.ETH_P_IPV6}, {fd: closed, etherType: unix.ETH_P_MPLS_UC}},
+		data: make([]byte, maxReply), control: make([]byte, unix.CmsgSpace(int(unsafe.Sizeof(unix.Timespec{})))),
 	}
 	defer func() {
 		if err != nil {
@@ -126,13 +141,10 @@ func portOf(address unix.Sockaddr) uint16 {
 }
 
 func (s *sockets) openEarlyReceivers() (err error) {
-	// With no protocol yet, this socket costs forwarded traffic nothing.
-	s.ipv4, err = openSocket(unix.AF_PACKET, unix.SOCK_DGRAM, 0)
-	if err != nil {
-		return err
-	}
-	if err := s.filter(s.ipv4, bpf.LoadExtension{Num: bpf.ExtLen}, ipv4Size+udpSize+echoSize); err != nil {
-		return err
+	for i := range s.taps {
+		if err := s.taps[i].open(s.udpPort); err != nil {
+			return err
+		}
 	}
 	s.srh, err = openSocket(unix.AF_INET6, unix.SOCK_RAW, unix.IPPROTO_ROUTING)
 	if errors.Is(err, unix.EAFNOSUPPORT) {
@@ -141,23 +153,22 @@ func (s *sockets) openEarlyReceivers() (err error) {
 	if err != nil {
 		return err
 	}
-	const segmentsLeft = 3
-	return s.filter(s.srh, bpf.LoadAbsolute{Off: segmentsLeft, Size: 1}, 0)
+	const segmentsLeftField = 3
+	return filter(s.srh, s.udpPort, 0, bpf.LoadAbsolute{Off: segmentsLeftField, Size: 1})
 }
 
 // filter passes the packets in which load finds want, and which end in an echo to our port.
-func (s *sockets) filter(fd int, load bpf.Instruction, want uint32) error {
-	program, err := bpf.Assemble([]bpf.Instruction{
-		load,
+func filter(fd int, port uint16, want uint32, load ...bpf.Instruction) error {
+	program, err := bpf.Assemble(append(load,
 		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: want, SkipTrue: 6},
 		bpf.LoadExtension{Num: bpf.ExtLen},
 		bpf.ALUOpConstant{Op: bpf.ALUOpSub, Val: udpSize + echoSize},
 		bpf.TAX{},
 		bpf.LoadIndirect{Off: 2, Size: 2},
-		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(s.udpPort), SkipTrue: 1},
-		bpf.RetConstant{Val: uint32(len(s.data))},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(port), SkipTrue: 1},
+		bpf.RetConstant{Val: maxReply},
 		bpf.RetConstant{Val: 0},
-	})
+	))
 	if err != nil {
 		return err
 	}
@@ -172,13 +183,8 @@ func networkOrder(n uint16) uint16 { return binary.NativeEndian.Uint16([]byte{by
 
 func (s *sockets) port() uint16 { return s.udpPort }
 
-func (s *sockets) expectIPv4Echoes() error {
-	if s.ipv4Bound {
-		return nil
-	}
-	err := unix.Bind(s.ipv4, &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_IP)})
-	s.ipv4Bound = err == nil
-	return err
+func (s *sockets) expect(etherType uint16) error {
+	return s.taps[slices.IndexFunc(s.taps[:], func(t tap) bool { return t.etherType == etherType })].want()
 }
 
 func (s *sockets) send(hop dataplane.NextHop, etherType uint16, packet []byte, suspect bool) error {
@@ -191,18 +197,27 @@ func (s *sockets) send(hop dataplane.NextHop, etherType uint16, packet []byte, s
 	return unix.Sendto(s.out, packet, 0, &to)
 }
 
-func (s *sockets) receive(each func(payload []byte, fromReflector bool, age time.Duration)) {
+func (s *sockets) receive(each func(reply)) {
 	s.read(s.udp, func(packet []byte, from unix.Sockaddr, age time.Duration) {
-		each(packet, portOf(from) == sbfdPort, age)
+		each(reply{payload: packet, fromReflector: portOf(from) == sbfdPort, age: age})
 	})
-	early := func(packet []byte, _ unix.Sockaddr, age time.Duration) {
-		each(packet[max(0, len(packet)-echoSize):], false, age)
-	}
+	echoOf := func(packet []byte) []byte { return packet[max(0, len(packet)-echoSize):] }
 	if s.srh != closed {
-		s.read(s.srh, early)
+		s.read(s.srh, func(packet []byte, _ unix.Sockaddr, age time.Duration) {
+			each(reply{payload: echoOf(packet), age: age})
+		})
 	}
-	if s.ipv4Bound {
-		s.read(s.ipv4, early)
+	for i := range s.taps {
+		t := &s.taps[i]
+		if t.wanted.IsZero() {
+			continue
+		}
+		s.read(t.fd, func(packet []byte, _ unix.Sockaddr, age time.Duration) {
+			if left, ok := segmentsLeft(t.etherType, packet); ok {
+				each(reply{payload: echoOf(packet), left: left, age: age})
+			}
+		})
+		t.releaseIfIdle()
 	}
 }
 
@@ -232,7 +247,11 @@ func (s *sockets) close() {
 	if s.neighbors != nil {
 		s.neighbors.close()
 	}
-	for _, fd := range []int{s.out, s.udp, s.srh, s.ipv4} {
+	fds := []int{s.out, s.udp, s.srh}
+	for _, t := range s.taps {
+		fds = append(fds, t.fd)
+	}
+	for _, fd := range fds {
 		if fd != closed {
 			_ = unix.Close(fd)
 		}
