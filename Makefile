@@ -16,11 +16,12 @@ KERNELS ?= $(if $(shell grep -s '^12' /etc/debian_version),6.1 6.12,6.12)
 LAB_TOOLS := ip=iproute2 ethtool nsenter=util-linux
 TEST_TOOLS := $(LAB_TOOLS) git sysctl=procps script=bsdutils groupadd=passwd setpriv=util-linux tshark text2pcap=wireshark-common
 TEST_TOOLS += tc=iproute2 nstat=iproute2 unshare=util-linux mount find=findutils getent=libc-bin
+TEST_TOOLS += nft=nftables iptables
 BPF_TOOLS := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev /usr/include/linux/bpf.h=linux-libc-dev
 
 BENCHMARK := scripts/need $(LAB_TOOLS) && $(AS_ROOT) go test -run '^$$' -bench . -benchtime 1x -timeout 30m
 
-.PHONY: build release gobgp promtool demo demo-guest test test-unit test-promises test-host test-guest
+.PHONY: build release gobgp frr promtool demo demo-guest demo-frr test test-unit test-promises test-host test-guest
 .PHONY: bench bench-packets bench-control bench-protocols lint generate check-generated deb clean
 
 build:
@@ -39,6 +40,10 @@ demo-guest: build
 	@scripts/need $(LAB_TOOLS)
 	scripts/vm-run bash -c 'scripts/netns/demo srv6 && scripts/netns/demo mpls'
 
+demo-frr: build frr
+	@scripts/need $(LAB_TOOLS) tc=iproute2 unshare=util-linux mount
+	scripts/vm-run -k 6.12 scripts/netns/demo-frr
+
 test: export ALL_PARTS := yes
 test: test-unit test-promises test-host test-guest
 	@scripts/check-tests-ran $(patsubst %,bin/logs/%.log,unit promises host $(KERNELS:%=guest-%))
@@ -47,6 +52,9 @@ test: test-unit test-promises test-host test-guest
 gobgp:
 	go -C test/gobgp build -o ../../bin/ tool ./announce
 
+frr:
+	@scripts/get-frr
+
 test-unit test-host: test-%: build release
 	@scripts/need $(TEST_TOOLS)
 	@scripts/test $*
@@ -54,13 +62,13 @@ test-unit test-host: test-%: build release
 test-promises: release
 	@scripts/test promises
 
-test-host: gobgp promtool
+test-host: gobgp frr promtool
 
 # It comes from a package that apt knows only once it has its lists.
 promtool:
 	@packaging/find-promtool >/dev/null 2>&1 || { scripts/need --update && packaging/find-promtool >/dev/null; }
 
-test-guest: build release gobgp
+test-guest: build release gobgp frr
 	@scripts/need $(TEST_TOOLS)
 	@scripts/test guest $(KERNELS)
 
