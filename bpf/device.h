@@ -94,8 +94,10 @@ INLINE bool store_header_part(struct __sk_buff *skb, const void *part, __u32 off
 {
 	if (length > HEADER_PART)
 		length = HEADER_PART;
+	// The verifier must see that the length is not 0.
+	length--;
 	barrier_var(length);
-	return part && length > 0 && length <= HEADER_PART && !bpf_skb_store_bytes(skb, ETHER_LEN + offset, part, length, 0);
+	return part && length < HEADER_PART && !bpf_skb_store_bytes(skb, ETHER_LEN + offset, part, length + 1, 0);
 }
 
 GLOBAL int store_outer(struct __sk_buff *skb, const struct task *task)

@@ -1,6 +1,8 @@
 package netlink
 
 import (
+	"slices"
+
 	"github.com/sirupsen/logrus"
 
 	"github.com/pccd/pccd/dataplane"
@@ -70,6 +72,7 @@ func newReconciler(conn rtnl.Batcher, mirror *network.Mirror, programs *ebpf.Dat
 	r.steering = steering.New(view, r.sids, r.policies, r.bindings, r.fib, kernel)
 
 	r.adoptedLinks = r.nexthops.Adopt(owned.Nexthops)
+	r.adoptedLinks = slices.DeleteFunc(r.adoptedLinks, func(link int) bool { return view.Link(link).IsTunnelDevice() })
 	adoptedTables := r.fib.Adopt(owned)
 	r.attacher = attach.New(view, programs, attach.Needs{Underlay: r.adoptedLinks, Tables: adoptedTables}, r.problems, log)
 	if len(owned.Nexthops)+len(owned.Routes) > 0 {
