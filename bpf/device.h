@@ -9,10 +9,6 @@
 #include "binding.h"
 #include "srv6.h"
 
-// Policies' slots mean something only in one arena. A nexthop of another is left
-// to the next filter, which is the program of the process that made it.
-volatile const __u32 arena_id;
-
 // The far end's MAC address, 02:70:63:63:64:01.
 #define STACK_MAC {bpf_htons(0x0270), bpf_htons(0x6363), bpf_htons(0x6401)}
 // The first two bytes of a frame that crosses, which make it no host's.

@@ -101,6 +101,19 @@ GLOBAL int steer(struct __sk_buff *skb, __u32 offset, __u32 ipv6, const struct l
 	return TC_CONTINUE;
 }
 
+// A program is replaced by attaching the next one beside it. is_first says whether
+// none with the same counters has had the packet. The IP layer clears this note.
+INLINE bool is_first(struct __sk_buff *skb, const struct link *link)
+{
+	__u32 seen = 0x9ccd0000 ^ arena_id;
+
+	if (skb->cb[0] == seen && skb->cb[1] == link->index)
+		return false;
+	skb->cb[0] = seen;
+	skb->cb[1] = link->index;
+	return true;
+}
+
 SEC("tc")
 int pccd_ingress(struct __sk_buff *skb)
 {
@@ -127,7 +140,7 @@ int pccd_ingress(struct __sk_buff *skb)
 	if (skb->vlan_present)
 		link = follow_vlan(link, skb->vlan_tci);
 	link = skip_vlans(&packet, link, &offset, &type);
-	if (!link || link->hooked)
+	if (!link || link->hooked || !is_first(skb, link))
 		return TC_CONTINUE;
 	if (type == ETHER_IPV4 || type == ETHER_IPV6)
 		return steer(skb, offset, type == ETHER_IPV6, link);

@@ -297,6 +297,11 @@ struct {
 	__array(values, struct chunk);
 } pccd_arena SEC(".maps");
 
+// The kernel's ID of that map. Programs with the same one share records and counters.
+// Policies' slots mean something only in one arena, so the tunnel device leaves a nexthop
+// of another to the next filter, which is the program of the process that made it.
+volatile const __u32 arena_id;
+
 INLINE struct settings *get_settings(void)
 {
 	__u32 zero = 0;

@@ -159,7 +159,7 @@ func (r *rig) checkFragmentsOfALongList() {
 func TestICMPErrorsAreLimited(t *testing.T) {
 	t.Parallel()
 	r := newTables(t, testConfig())
-	const loopback, offered = 1, 20000
+	const loopback, offered = 1, 5000
 	r.Attach([]Interface{{Index: loopback, Ingress: true}})
 	r.set(member(1, 1, "fc00:a::1").inSlot(0, 1, 1))
 	r.steer(Route{Kind: Group, Mirrored: true}, steered...)
@@ -171,10 +171,13 @@ func TestICMPErrorsAreLimited(t *testing.T) {
 	program, err := r.program(programKey{name: objects.BPFProgPccdIngress})
 	must(t, err)
 	start := time.Now()
-	_, err = program.Run(&ebpf.RunOptions{Data: frame, Repeat: offered})
-	must(t, err)
+	// A repeated run would be one packet, which the program acts on once.
+	for range offered {
+		_, err = program.Run(&ebpf.RunOptions{Data: frame})
+		must(t, err)
+	}
 	allowed, events := 52+uint64(time.Since(start).Milliseconds()), r.Events()
-	// A signal makes the run start again, so more may be offered.
+	// A signal makes a run start again, so more may be offered.
 	if sent := events["icmp_too_big"]; sent < 50 || sent > allowed || sent+events["drop_icmp_rate_limited"] < offered {
 		t.Errorf("%d errors were allowed, and the events are %v", allowed, events)
 	}
