@@ -1,7 +1,6 @@
 package config
 
 import (
-	"net"
 	"net/netip"
 	"os"
 	"path"
@@ -12,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/pccd/pccd/internal/group"
+	"github.com/pccd/pccd/internal/linkname"
 	"github.com/pccd/pccd/internal/yamlfile"
 	"github.com/pccd/pccd/policy"
 )
@@ -127,23 +127,25 @@ func (v value) device() string {
 }
 
 func (v value) checkDevice(name string) {
-	if !canNameDevice(name) {
+	exists := func() bool { return parses(linkname.Index(name)) }
+	if !v.canNameDevice(name, exists) {
 		v.rejectDevice(name, mangledDevice(name))
 		return
 	}
-	v.checkName(name, mangledDevice(name), func() bool { return parses(net.InterfaceByName(name)) })
+	v.checkName(name, mangledDevice(name), exists)
 }
 
 // canNameDevice is the kernel's dev_valid_name, to which byte 0xa0 is a space.
-// The kernel replaces or refuses a %.
-func canNameDevice(name string) bool {
-	const longest = 15 // IFNAMSIZ less its terminator
-	return len(name) <= longest && name != "." && name != ".." && !strings.ContainsAny(name, " /:%") && strings.IndexByte(name, 0xa0) < 0
+// The kernel replaces or refuses a %. A longer name can only be an alternative one,
+// so a link must have it, or the file vouch for it with !!str.
+func (v value) canNameDevice(name string, exists func() bool) bool {
+	fits := len(name) <= linkname.Longest || len(name) <= linkname.LongestAlternative && (yamlfile.IsLiteral(v.node) || exists())
+	return fits && name != "." && name != ".." && !strings.ContainsAny(name, " /:%") && strings.IndexByte(name, 0xa0) < 0
 }
 
 func (v value) rejectDevice(name, cause string) {
 	if cause == "" {
-		cause = "Linux allows at most 15 bytes, with no space, slash, colon or %, and not . or .."
+		cause = "Linux allows at most 15 bytes, with no space, slash, colon or %, and not . or .. (for a longer altname that no link has yet, put !!str before it)"
 	}
 	v.fail("%s is not an interface name: %s", yamlfile.Quote(name), cause)
 }
@@ -166,18 +168,11 @@ func (v value) devicePattern() string {
 		cause = "[! does not negate; write [^"
 	}
 	// Dots are a legal name once a * has added to them.
-	if !canNameDevice(strings.ReplaceAll(shortest, ".", "0")) {
+	exists := func() bool { return len(linkname.Matching(pattern)) > 0 }
+	if !v.canNameDevice(strings.ReplaceAll(shortest, ".", "0"), exists) {
 		v.rejectDevice(pattern, cause)
 		return pattern
 	}
-	v.checkName(pattern, cause, func() bool { return !strings.Contains(pattern, "[!") && matchesDevice(pattern) })
+	v.checkName(pattern, cause, func() bool { return !strings.Contains(pattern, "[!") && exists() })
 	return pattern
-}
-
-func matchesDevice(pattern string) bool {
-	links, _ := net.Interfaces() // Without them, none matches.
-	return slices.ContainsFunc(links, func(link net.Interface) bool {
-		matches, _ := path.Match(pattern, link.Name)
-		return matches
-	})
 }

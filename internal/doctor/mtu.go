@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net"
 	"net/netip"
-	"path"
 	"slices"
 	"time"
 
@@ -16,6 +15,7 @@ import (
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/internal/config"
 	"github.com/pccd/pccd/internal/control"
+	"github.com/pccd/pccd/internal/linkname"
 	"github.com/pccd/pccd/internal/status"
 	"github.com/pccd/pccd/policy"
 )
@@ -102,11 +102,10 @@ func fit(link net.Interface, added, arriving int) Check {
 // A jumbo link is more often room for segments than for larger packets.
 func arrivingMTU(links []net.Interface, patterns []string) int {
 	largest := 0
+	matching := linkname.Matching(patterns...)
 	for _, link := range links {
-		for _, pattern := range patterns {
-			if matches, _ := path.Match(pattern, link.Name); matches {
-				largest = max(largest, link.MTU)
-			}
+		if slices.Contains(matching, link.Index) {
+			largest = max(largest, link.MTU)
 		}
 	}
 	return min(cmp.Or(largest, ethernetMTU), ethernetMTU)
@@ -153,8 +152,8 @@ func newExits(configured []dataplane.LabelRoute) exits {
 	for _, label := range configured {
 		delete(e, label.Label)
 		for _, hop := range label.Via {
-			if link, err := net.InterfaceByName(hop.Interface); err == nil {
-				e[label.Label] = append(e[label.Label], link.Index)
+			if index, err := linkname.Index(hop.Interface); err == nil {
+				e[label.Label] = append(e[label.Label], index)
 			} else {
 				e[label.Label] = append(e[label.Label], towards(hop.Gateway)...)
 			}

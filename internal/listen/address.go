@@ -7,6 +7,8 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/internal/linkname"
 )
 
 // canonical gives the spellings of one address one value. The kernel heeds the
@@ -62,7 +64,7 @@ func LinkIndex(zone string) (uint32, error) {
 	defer unix.Close(fd)
 	request, err := unix.NewIfreq(zone)
 	if err != nil {
-		return 0, fmt.Errorf("%q is too long for an interface name", zone)
+		return longNameIndex(zone)
 	}
 	if unix.IoctlIfreq(fd, unix.SIOCGIFINDEX, request) == nil {
 		return request.Uint32(), nil
@@ -74,6 +76,18 @@ func LinkIndex(zone string) (uint32, error) {
 		}
 	}
 	return 0, missingLinkError(zone)
+}
+
+// longNameIndex finds an alternative name that is too long for an ioctl.
+func longNameIndex(zone string) (uint32, error) {
+	if len(zone) > linkname.LongestAlternative {
+		return 0, fmt.Errorf("%q is too long for an interface name", zone)
+	}
+	index, err := linkname.Index(zone)
+	if err != nil {
+		return 0, missingLinkError(zone)
+	}
+	return uint32(index), nil
 }
 
 // isBroadcast reports a subnet's broadcast address, which TCP would bind in vain.

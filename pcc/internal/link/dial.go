@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"syscall"
 	"time"
+
+	"github.com/pccd/pccd/internal/linkname"
 )
 
 // The timers that RFC 5440 and RFC 8253 fix or advise.
@@ -75,14 +77,15 @@ func withLinkIndex(address netip.AddrPort) (netip.AddrPort, error) {
 	if zone == "" {
 		return address, nil
 	}
-	link, err := net.InterfaceByName(zone)
-	if index, notNumber := strconv.Atoi(zone); err != nil && notNumber == nil {
-		link, err = net.InterfaceByIndex(index)
+	index, err := linkname.Index(zone)
+	if number, notNumber := strconv.Atoi(zone); err != nil && notNumber == nil {
+		index = number
+		_, err = net.InterfaceByIndex(index)
 	}
 	if err != nil {
 		return address, fmt.Errorf("find the link of %s: %w", address.Addr(), err)
 	}
-	return netip.AddrPortFrom(address.Addr().WithZone(strconv.Itoa(link.Index)), address.Port()), nil
+	return netip.AddrPortFrom(address.Addr().WithZone(strconv.Itoa(index)), address.Port()), nil
 }
 
 func addressOf(address net.Addr) netip.AddrPort {
