@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -22,14 +21,6 @@ const (
 	hookGenericXDP  = "xdp-generic"
 	hookXDPTransmit = "xdp-transmit"
 )
-
-var tcHooks = map[string]struct {
-	direction hook.Direction
-	program   string
-}{
-	hookIngress: {hook.Ingress, objects.BPFProgPccdIngress},
-	hookEgress:  {hook.Egress, objects.BPFProgPccdEgress},
-}
 
 type attachment struct {
 	link int
@@ -52,13 +43,14 @@ type attacher struct {
 // differs, and counts the programs that someone had detached.
 func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment, repaired int) {
 	d.links.wanted = slices.Clone(links)
+	d.links.checks.holds = nil
 	a, err := d.newAttacher(links)
 	if err != nil {
 		return []dataplane.Attachment{{Hook: hookIngress, Error: err.Error()}}, 0
 	}
 	for old := range d.links.attached {
 		if a.present[old.link] == nil {
-			delete(d.links.attached, old)
+			d.links.forget(old)
 		} else if _, wanted := a.wanted[old.link]; !wanted {
 			a.wanted[old.link] = Interface{Index: old.link}
 		}
@@ -77,7 +69,7 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 		link, want := a.present[index], a.wanted[index]
 		// A port's packets come by again on its master, and must count once.
 		a.attachTC(link, hookIngress, want.Ingress && !a.underIngress(link))
-		a.attachEgress(link, want.Egress)
+		a.attachTC(link, hookEgress, want.Egress)
 	}
 	a.allowSenders(indexes)
 	exists := func(index int) bool { return a.present[index] != nil }
@@ -85,16 +77,6 @@ func (d *Datapath) Attach(links []Interface) (attachments []dataplane.Attachment
 		a.report = append(a.report, dataplane.Attachment{Interface: "lo", Hook: hookIngress, Error: err.Error()})
 	}
 	return a.report, a.repaired
-}
-
-// EgressAddsQdisc reports whether the egress program would need a new qdisc on a
-// link. Adding one drops what the link sends for some milliseconds.
-func (d *Datapath) EgressAddsQdisc(link int) bool {
-	if _, hasTCX, _ := hook.TCXEgress(link); hasTCX {
-		return false
-	}
-	has, err := hook.HasQdisc(link)
-	return err != nil || !has
 }
 
 // reattach moves the links to a new generation's programs. What fails is tried
@@ -155,66 +137,6 @@ func (a *attacher) record(link netlink.Link, hookName string, err error) {
 	a.report = append(a.report, entry)
 }
 
-// filterName tells a generation's filters from those with other maps.
-func filterName(hookName string, generation uint32) string {
-	return fmt.Sprintf("%s:%d", hookName, generation)
-}
-
-func (a *attacher) attachTC(link netlink.Link, hookName string, wanted bool) {
-	at := attachment{link.Attrs().Index, hookName}
-	if !wanted && a.links.attached[at] == 0 {
-		return
-	}
-	filters, err := hook.List(link, tcHooks[hookName].direction)
-	switch {
-	case err != nil:
-		a.record(link, hookName, err)
-	case wanted:
-		a.record(link, hookName, a.putFilter(filters, at))
-	default:
-		a.recordDetach(link, at, filters.Remove(hook.All))
-	}
-}
-
-// recordDetach reports only a failure, which the next pass tries again.
-func (a *attacher) recordDetach(link netlink.Link, at attachment, err error) {
-	if err != nil {
-		a.record(link, at.hook, err)
-		return
-	}
-	delete(a.links.attached, at)
-}
-
-func (a *attacher) putFilter(filters *hook.Filters, at attachment) error {
-	program, err := a.program(programKey{name: tcHooks[at.hook].program})
-	if err != nil {
-		return err
-	}
-	name := filterName(at.hook, a.maps.generation)
-	if old := filters.Find(name); old != nil && old.Program == program.id {
-		a.links.attached[at] = a.maps.generation
-		return nil
-	}
-	// An earlier generation's filter is needed only for what we could not read.
-	// Otherwise it shares our counters, so the two must never both run.
-	superseded := func(old hook.Filter) bool {
-		return old.Name == name || a.notAdopted == nil && strings.HasPrefix(old.Name, at.hook) ||
-			old.Name == filterName(at.hook, a.links.attached[at])
-	}
-	if err := filters.Put(name, program.FD(), superseded); err != nil {
-		return err
-	}
-	a.setAttached(at)
-	return nil
-}
-
-func (a *attacher) setAttached(at attachment) {
-	if a.links.attached[at] == a.maps.generation {
-		a.repaired++
-	}
-	a.links.attached[at] = a.maps.generation
-}
-
 const programMarkerPrefix = "program:"
 
 func programMarker(id uint32) string { return fmt.Sprint(programMarkerPrefix, id) }
@@ -238,7 +160,7 @@ func (a *attacher) markedProgram(name string) (*loadedProgram, error) {
 
 // forgetIdlePrograms removes the markers of programs that no link has any more.
 func (a *attacher) forgetIdlePrograms() error {
-	idle := map[string]string{hookEgress: objects.BPFProgPccdEgress, hookXDP: objects.BPFProgPccdXdp}
+	idle := map[string]string{hookIngress: objects.BPFProgPccdIngress, hookEgress: objects.BPFProgPccdEgress, hookXDP: objects.BPFProgPccdXdp}
 	for at := range a.links.attached {
 		delete(idle, at.hook)
 	}
@@ -249,43 +171,6 @@ func (a *attacher) forgetIdlePrograms() error {
 		}
 	}
 	return errors.Join(errs...)
-}
-
-// attachEgress prefers tcx, since underlay links come and go under traffic.
-func (a *attacher) attachEgress(link netlink.Link, wanted bool) {
-	at := attachment{link.Attrs().Index, hookEgress}
-	if !wanted && a.links.attached[at] == 0 {
-		return
-	}
-	programs, hasTCX, err := hook.TCXEgress(at.link)
-	var old uint32
-	if i := slices.IndexFunc(programs, a.owns); i >= 0 {
-		old = programs[i]
-	}
-	switch {
-	case !hasTCX:
-		a.attachTC(link, hookEgress, wanted)
-	case err != nil:
-		a.record(link, hookEgress, err)
-	case wanted:
-		a.record(link, hookEgress, a.putTCX(at, old))
-	case old != 0:
-		a.recordDetach(link, at, hook.RemoveTCXEgress(at.link, old))
-	default:
-		delete(a.links.attached, at)
-	}
-}
-
-func (a *attacher) putTCX(at attachment, old uint32) error {
-	program, err := a.markedProgram(objects.BPFProgPccdEgress)
-	if err != nil || old == program.id {
-		return err
-	}
-	if err := hook.PutTCXEgress(at.link, program.Program, old); err != nil {
-		return err
-	}
-	a.setAttached(at)
-	return nil
 }
 
 func (a *attacher) attachXDP(link netlink.Link, wanted bool) {
@@ -329,7 +214,10 @@ func (a *attacher) putXDP(link netlink.Link, at attachment) (generic bool, err e
 	if err != nil {
 		return false, fmt.Errorf("attach XDP: %w", err)
 	}
-	a.setAttached(at)
+	if a.links.attached[at] == a.maps.generation {
+		a.repaired++
+	}
+	a.links.attached[at] = a.maps.generation
 	return generic, nil
 }
 
@@ -352,6 +240,7 @@ func (a *attacher) allowSenders(indexes []int) {
 		link := a.present[index]
 		generic, hooked := a.generic[index]
 		sends := hook.SendsXDP(link, hooked && !generic)
+		a.links.checks.add(func() bool { return hook.SendsXDP(link, hooked && !generic) == sends })
 		err := a.setSender(uint32(index), sends)
 		if err == nil && !sends {
 			err = errors.New("the driver does not send XDP frames, so the stack carries this link's traffic; " +

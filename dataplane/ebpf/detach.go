@@ -15,6 +15,10 @@ func (d *Datapath) sweepPrograms() error {
 	if err != nil {
 		return err
 	}
+	if d.notAdopted != nil {
+		// Our filters that ran behind the earlier ones can now move to tcx.
+		d.reattach()
+	}
 	markers, err := hook.ReadMarkers()
 	if err != nil {
 		return err
@@ -41,14 +45,15 @@ func detachAll(keep func(at attachment, name string) bool) error {
 		if stale(hookXDP, hook.XDPOf(link).Program) {
 			errs = append(errs, hook.RemoveXDP(link))
 		}
-		programs, _, err := hook.TCXEgress(index)
-		errs = append(errs, err)
-		for _, program := range programs {
-			if stale(hookEgress, program) {
-				errs = append(errs, hook.RemoveTCXEgress(index, program))
-			}
-		}
 		for hookName, tc := range tcHooks {
+			tcx := attachment{index, hookName}.tcx()
+			programs, _, err := tcx.Programs()
+			errs = append(errs, err)
+			for _, program := range programs {
+				if stale(hookName, program) {
+					errs = append(errs, tcx.Remove(program))
+				}
+			}
 			filters, err := hook.List(link, tc.direction)
 			if err == nil {
 				// An ingress qdisc lists its filters under both directions.

@@ -18,8 +18,16 @@ type linkTable struct {
 	senders map[uint32]bool
 	// attached holds the generation of each program that this process has put on a link.
 	attached map[attachment]uint32
+	// onTCX holds the ID of each of those that is on a tcx hook.
+	onTCX map[attachment]uint32
 	// wanted is what Attach was last given.
 	wanted []Interface
+	checks checks
+}
+
+func (t *linkTable) forget(at attachment) {
+	delete(t.attached, at)
+	delete(t.onTCX, at)
 }
 
 // describeLinks returns the entries for the wanted links and their VLANs.
@@ -125,7 +133,7 @@ func (d *Datapath) setSender(index uint32, sends bool) error {
 func (d *Datapath) restoreLinks() error {
 	d.links = linkTable{
 		entries: map[objects.BPFLinkKey]bool{}, values: map[objects.BPFLinkKey]objects.BPFLink{},
-		senders: map[uint32]bool{}, attached: map[attachment]uint32{},
+		senders: map[uint32]bool{}, attached: map[attachment]uint32{}, onTCX: map[attachment]uint32{},
 	}
 	links, errLinks := keysOf[objects.BPFLinkKey](d.maps.links())
 	senders, errSenders := keysOf[uint32](d.maps.senders())

@@ -17,7 +17,6 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/arena"
-	"github.com/pccd/pccd/dataplane/internal/hook"
 	"github.com/pccd/pccd/policy"
 	"github.com/pccd/pccd/test/lab"
 )
@@ -105,9 +104,7 @@ func TestLimitsChangeUnderTraffic(t *testing.T) {
 			}
 		}
 		halt()
-		if filters := r.filters(linkIn, hook.Ingress); len(filters) != 1 {
-			t.Errorf("the link has the filters %+v", filters)
-		}
+		r.wantSettled("after the changes")
 		if passed := r.Events()["xdp_passed"]; passed > 0 {
 			t.Errorf("XDP left %d packets to the stack", passed)
 		}

@@ -77,9 +77,7 @@ func TestALaterProcessTakesOver(t *testing.T) {
 		r.attach()
 		r.steer(Route{Kind: Tunnel}, steered...)
 		must(t, r.Sweep())
-		if filters := r.filters(linkIn, hook.Ingress); len(filters) != 1 {
-			t.Errorf("the sweep left %+v", filters)
-		}
+		r.wantSettled("after the sweep")
 	}
 	config, generation := r.config, r.maps.generation
 
@@ -125,9 +123,7 @@ func TestALaterProcessTakesOver(t *testing.T) {
 	}
 	must(t, r.Sweep())
 	r.wantDropped(flow6.Frame(tag), "drop_no_policy")
-	egress, _, err := hook.TCXEgress(linkA)
-	must(t, err)
-	if len(r.filters(linkIn, hook.Ingress))+len(r.filters(linkA, hook.Egress))+len(egress) > 0 || hook.XDPOf(r.link(linkIn)).Program != 0 || len(r.hops) > 0 {
+	if r.tcPrograms(linkIn, hook.Ingress)+r.tcPrograms(linkA, hook.Egress) > 0 || hook.XDPOf(r.link(linkIn)).Program != 0 || len(r.hops) > 0 {
 		t.Error("the sweep left programs or hops that nothing asked for")
 	}
 
@@ -156,7 +152,7 @@ func TestOtherPeoplesProgramsAreLeftAlone(t *testing.T) {
 	labelled.Labels = []lab.Label{{Value: 15000}}
 
 	must(t, hook.RemoveXDP(r.link(linkIn)))
-	r.node.Run("tc", "qdisc", "del", "dev", "in", "clsact")
+	r.detachIngress()
 	// Theirs ends the chain, and has the first priority.
 	r.node.Run("tc", "qdisc", "add", "dev", "in", "clsact")
 	must(t, netlink.FilterAdd(&netlink.BpfFilter{

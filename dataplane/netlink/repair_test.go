@@ -11,6 +11,7 @@ import (
 
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/audit"
+	"github.com/pccd/pccd/dataplane/internal/hook"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
 )
@@ -40,15 +41,26 @@ func TestDetachedProgramIsAttachedAgain(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.apply(steerBoth(viaA))
 	h.quiesce()
+	in, _ := h.mirror.View().LinkNamed("in")
+	tcx := hook.TCX{Link: in.Index, Direction: hook.Ingress}
 	tc := func(args ...string) string {
 		out, err := exec.Command("tc", args...).CombinedOutput()
 		h.check(err)
 		return string(out)
 	}
-	tc("qdisc", "del", "dev", "in", "clsact")
+	// The kernel announces the loss of a filter, but not of a tcx program.
+	programs, hasTCX, err := tcx.Programs()
+	h.check(err)
+	if hasTCX {
+		h.check(tcx.Remove(programs[0]))
+	} else {
+		tc("qdisc", "del", "dev", "in", "clsact")
+	}
 	h.await("the repair", func() bool { return h.counter(countRepairs) > 0 })
-	if out := tc("filter", "show", "dev", "in", "ingress"); !strings.Contains(out, "bpf") {
-		t.Errorf("no program on the interface: %q", out)
+	programs, _, err = tcx.Programs()
+	h.check(err)
+	if filters := tc("filter", "show", "dev", "in", "ingress"); len(programs) == 0 && !strings.Contains(filters, "bpf") {
+		t.Errorf("no program on the interface: %q", filters)
 	}
 }
 

@@ -114,7 +114,8 @@ func TestRepairsDrift(t *testing.T) {
 			awaitRepair(t)
 		})
 		l.Step("the programs are detached", func(t *testing.T) {
-			detachPrograms(t, l)
+			detachIngress(l.Headend, "to-source")
+			l.Headend.IP("link set to-source xdp off")
 			awaitRepair(t)
 		})
 		l.Step("a route is deleted during a netlink overrun", func(t *testing.T) {
@@ -143,16 +144,6 @@ func TestRepairsDrift(t *testing.T) {
 			d.AwaitLog("repair")
 		})
 	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelMPLS, lab.KernelMPLSXDP)
-}
-
-// detachPrograms does to the link from the source what an operator's tools can.
-func detachPrograms(t *testing.T, l *lab.Lab) {
-	t.Helper()
-	if !slices.ContainsFunc(hookState(l.Headend), func(hook string) bool { return strings.Contains(hook, "tc-ingress") }) {
-		t.Fatal("no program is attached")
-	}
-	l.Headend.IP("link set to-source xdp off")
-	l.Headend.Run("tc", "qdisc", "del", "dev", "to-source", "clsact")
 }
 
 // overrunNetlink makes route events until some socket on the headend has lost one.

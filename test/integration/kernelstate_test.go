@@ -52,17 +52,58 @@ func hookState(node *lab.Node) (hooks []string) {
 				hooks = append(hooks, name+" qdisc "+qdisc.Type())
 			}
 			for _, attach := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
-				// A kernel before 6.6 has no tcx, and so nothing attached there.
-				if found, err := link.QueryPrograms(link.QueryOptions{Target: device.Attrs().Index, Attach: attach}); err == nil {
-					for range found.Programs {
-						hooks = append(hooks, fmt.Sprint(name, " ", attach))
-					}
+				for range tcxPrograms(device, attach) {
+					hooks = append(hooks, fmt.Sprint(name, " ", attach))
 				}
 			}
 		}
 		return err
 	})
 	return hooks
+}
+
+// tcxIngress is how [hookState] names that hook.
+var tcxIngress = ebpf.AttachTCXIngress.String()
+
+// tcxPrograms finds none on a kernel before 6.6, which has no tcx.
+func tcxPrograms(device netlink.Link, attach ebpf.AttachType) []link.AttachedProgram {
+	found, err := link.QueryPrograms(link.QueryOptions{Target: device.Attrs().Index, Attach: attach})
+	if err != nil {
+		return nil
+	}
+	return found.Programs
+}
+
+func hasTCX(node *lab.Node) bool {
+	const loopback = 1
+	return node.Try(func() error {
+		_, err := link.QueryPrograms(link.QueryOptions{Target: loopback, Attach: ebpf.AttachTCXIngress})
+		return err
+	}) == nil
+}
+
+// detachIngress takes the tc ingress program off a link, and fails if it has none.
+func detachIngress(node *lab.Node, name string) {
+	if !hasTCX(node) {
+		node.Run("tc", "qdisc", "del", "dev", name, "clsact")
+		return
+	}
+	node.Do(func() error {
+		device, err := netlink.LinkByName(name)
+		if err != nil {
+			return err
+		}
+		attached := tcxPrograms(device, ebpf.AttachTCXIngress)
+		if len(attached) != 1 {
+			return fmt.Errorf("%s has %d tcx programs", name, len(attached))
+		}
+		program, err := ebpf.NewProgramFromID(attached[0].ID)
+		if err != nil {
+			return err
+		}
+		defer program.Close()
+		return link.RawDetachProgram(link.RawDetachProgramOptions{Target: device.Attrs().Index, Program: program, Attach: ebpf.AttachTCXIngress})
+	})
 }
 
 func kernelState(node *lab.Node) []string { return append(routingState(node), hookState(node)...) }

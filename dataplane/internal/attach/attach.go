@@ -42,6 +42,8 @@ type Programs interface {
 	Attach(links []ebpf.Interface) (attachments []dataplane.Attachment, repaired int)
 	// EgressAddsQdisc reports whether a link needs a new qdisc for an egress program.
 	EgressAddsQdisc(link int) bool
+	// HasDrifted looks for the changes of attachments that send no notification.
+	HasDrifted() bool
 }
 
 // Needs is what the other parts need of links.
@@ -104,9 +106,9 @@ func (a *Attacher) Sweep() {
 }
 
 // Notice looks for links that came, went, or changed in what the programs know of
-// them, and for new rules.
+// them, for new rules, and now and then for programs that went unannounced.
 func (a *Attacher) Notice(changes network.Changes) {
-	if changes.Rules {
+	if changes.Rules || changes.Tick && a.programs.HasDrifted() {
 		a.stale = true
 	}
 	for _, c := range changes.Links {

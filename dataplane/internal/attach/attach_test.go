@@ -36,6 +36,8 @@ func (r *router) Attach(links []ebpf.Interface) ([]dataplane.Attachment, int) {
 
 func (r *router) EgressAddsQdisc(link int) bool { return slices.Contains(r.bare, link) }
 
+func (r *router) HasDrifted() bool { return false }
+
 func newAttacher(adopted Needs, patterns ...string) (*Attacher, *router, *logtest.Hook) {
 	log, logged := logtest.NewNullLogger()
 	r := &router{rules: []rtnl.Rule{{Table: rtnl.MainTable}}, View: network.NewView(

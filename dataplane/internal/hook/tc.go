@@ -42,6 +42,7 @@ type Filters struct {
 	Ours      []Filter
 	link      netlink.Link
 	direction Direction
+	chain     uint32
 	foreign   []netlink.Filter
 }
 
@@ -51,7 +52,7 @@ func List(link netlink.Link, direction Direction) (*Filters, error) {
 }
 
 func list(link netlink.Link, direction Direction, chain uint32) (*Filters, error) {
-	filters := &Filters{link: link, direction: direction}
+	filters := &Filters{link: link, direction: direction, chain: chain}
 	all, err := retry(func() ([]netlink.Filter, error) { return netlink.FilterList(link, uint32(direction)) })
 	if err != nil {
 		return nil, fmt.Errorf("list tc filters: %w", err)
@@ -68,6 +69,15 @@ func list(link netlink.Link, direction Direction, chain uint32) (*Filters, error
 		}
 	}
 	return filters, nil
+}
+
+// Reread brings the list up to date, which Put and Remove do not.
+func (f *Filters) Reread() error {
+	fresh, err := list(f.link, f.direction, f.chain)
+	if err == nil {
+		*f = *fresh
+	}
+	return err
 }
 
 // retry repeats a dump that changes in the kernel interrupted.
@@ -109,7 +119,11 @@ func (f *Filters) Put(name string, programFD int, supersedes func(Filter) bool) 
 	if err := needQdisc(f.link, f.direction); err != nil {
 		return err
 	}
-	return put(f.newFilter(f.newPriority()), name, programFD, netlink.FilterAdd)
+	err := put(f.newFilter(f.newPriority()), name, programFD, netlink.FilterAdd)
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return fmt.Errorf("%w; a link with a shared tc block needs Linux 6.6 or later", err)
+	}
+	return err
 }
 
 func put(attrs netlink.FilterAttrs, name string, programFD int, write func(netlink.Filter) error) error {

@@ -175,23 +175,35 @@ func (r *router) link(name string) (link netlink.Link) {
 	return link
 }
 
+// tcProgram finds the program on a tc hook of one of the headend's links, if any.
+func (r *router) tcProgram(device netlink.Link, attach ebpf.AttachType) (id uint32, onTCX bool) {
+	r.Headend.Do(func() error {
+		if tcx, err := link.QueryPrograms(link.QueryOptions{Target: device.Attrs().Index, Attach: attach}); err == nil && len(tcx.Programs) > 0 {
+			id, onTCX = uint32(tcx.Programs[0].ID), true
+			return nil
+		}
+		parent := map[ebpf.AttachType]uint32{ebpf.AttachTCXIngress: netlink.HANDLE_MIN_INGRESS, ebpf.AttachTCXEgress: netlink.HANDLE_MIN_EGRESS}
+		filters, err := netlink.FilterList(device, parent[attach])
+		if len(filters) > 0 {
+			id = uint32(filters[0].(*netlink.BpfFilter).Id)
+		}
+		return err
+	})
+	return id, onTCX
+}
+
 // detach takes the tc programs off the headend's links.
 func (r *router) detach(names ...string) {
 	for _, name := range names {
 		device := r.link(name)
-		r.Headend.Do(func() error {
-			index := device.Attrs().Index
-			tcx, err := link.QueryPrograms(link.QueryOptions{Target: index, Attach: ebpf.AttachTCXEgress})
-			if err != nil || len(tcx.Programs) == 0 {
-				return netlink.QdiscDel(clsact(device))
+		for _, attach := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+			if id, onTCX := r.tcProgram(device, attach); onTCX {
+				options := link.RawDetachProgramOptions{Target: device.Attrs().Index, Program: r.program(id), Attach: attach}
+				r.Headend.Do(func() error { return link.RawDetachProgram(options) })
+			} else if id != 0 {
+				r.Headend.Do(func() error { return netlink.QdiscDel(clsact(device)) })
 			}
-			program, err := ebpf.NewProgramFromID(tcx.Programs[0].ID)
-			if err != nil {
-				return err
-			}
-			defer program.Close()
-			return link.RawDetachProgram(link.RawDetachProgramOptions{Target: index, Program: program, Attach: ebpf.AttachTCXEgress})
-		})
+		}
 	}
 }
 

@@ -5,7 +5,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
-	"github.com/vishvananda/netlink"
 )
 
 // Offsets in a frame.
@@ -64,18 +63,28 @@ func (r *router) driverCode(next *ebpf.Map, verdict int32) asm.Instructions {
 		asm.Return())
 }
 
-// timeIngress needs no driver, since that program changes no byte.
+// timeIngress is like timeXDP. The program changes no byte, but leaves a note in the
+// control block that it has had the packet, which the driver clears.
 func (r *router) timeIngress() float64 {
-	const goOn, ifindexField = -1, 10
+	const goOn, dropped, ifindexField, controlBlock = -1, 2, 10, 48
 	link := r.link("to-source")
-	var filters []netlink.Filter
-	r.Headend.Do(func() (err error) {
-		filters, err = netlink.FilterList(link, netlink.HANDLE_MIN_INGRESS)
-		return err
+	next, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.ProgramArray, KeySize: 4, ValueSize: 4, MaxEntries: 1})
+	check(r.b, err)
+	defer next.Close()
+	driver := newProgram(r.b, ebpf.SchedCLS, asm.Instructions{
+		asm.Mov.Imm(asm.R3, 0),
+		asm.StoreMem(asm.R1, controlBlock, asm.R3, asm.Word),
+		asm.LoadMapPtr(asm.R2, next.FD()),
+		asm.FnTailCall.Call(),
+		asm.Mov.Imm(asm.R0, dropped),
+		asm.Return(),
 	})
 	context := make([]uint32, ifindexField+1)
 	context[ifindexField] = uint32(link.Attrs().Index)
-	return r.timeRuns(r.program(uint32(filters[0].(*netlink.BpfFilter).Id)), context, goOn)
+	alone := r.timeRuns(driver, context, dropped)
+	id, _ := r.tcProgram(link, ebpf.AttachTCXIngress)
+	check(r.b, next.Put(uint32(0), r.program(id)))
+	return r.timeRuns(driver, context, goOn) - alone
 }
 
 func (r *router) program(id uint32) *ebpf.Program {
