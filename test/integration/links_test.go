@@ -42,6 +42,18 @@ func TestFollowsItsLinks(t *testing.T) {
 		}
 
 		l.Step("an alternative name matches", func(t *testing.T) { awaitFastPath(t, lab.BothFamilies(20)) })
+		l.Step("a sysctl lowers the IPv6 MTU of the first hops", func(t *testing.T) {
+			l.Headend.SetSysctl("net/ipv6/conf/to-[ab]/mtu", "1400")
+			lab.Eventually(t, func() error {
+				mayFragment := lab.With(withSize(lab.Flows(lab.Destination4, 4), 1400), func(f *lab.Flow) { f.MayFragment = true })
+				for _, fate := range l.Offer(mayFragment) {
+					if fate.Delivered != 1 {
+						return fmt.Errorf("IPv4 of 1400 bytes without DF arrived %d times", fate.Delivered)
+					}
+				}
+				return refusesAbove(l, lab.Flows(lab.Destination6, 4), 1400-overheadOf(mode, mode.ViaA()))
+			})
+		})
 		l.Step("the links get other addresses", func(t *testing.T) {
 			mac := []byte{2, 0x11, 0x22, 0x33, 0x44, 0x55}
 			l.Headend.IP("link set to-a address 02:11:22:33:44:55", "link set to-b address 02:11:22:33:44:55")
@@ -72,7 +84,7 @@ func TestFollowsItsLinks(t *testing.T) {
 	}, lab.EBPFXDP, lab.KernelMPLSXDP)
 }
 
-func TestRouteThatWentUnannouncedIsNoSpare(t *testing.T) {
+func TestFirstHopThatWentUnannouncedIsDown(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
@@ -87,6 +99,15 @@ func TestRouteThatWentUnannouncedIsNoSpare(t *testing.T) {
 		d.Signal(syscall.SIGCONT)
 		l.Headend.IP("route del fc00:a::/32 via 2001:db8:a::2")
 		d.Await(100, func(p lab.Policy) bool { return strings.Contains(p.Active().List(lists[0].id).Reason, "no route") })
+		wantPath(t, l.Send(lab.BothFamilies(100)), mode.ViaB().Path)
+
+		// A nexthop object outlives IPv6 on its link.
+		l.Headend.IP("nexthop add id 1 via 2001:db8:a::2 dev to-a", "route add fc00:a::/32 nhid 1")
+		awaitSplit(t, l, lists.split())
+		l.Headend.SetSysctl("net/ipv6/conf/to-a/disable_ipv6", "1")
+		d.Await(100, func(p lab.Policy) bool {
+			return strings.Contains(p.Active().List(lists[0].id).Reason, "IPv6 turned off")
+		})
 		wantPath(t, l.Send(lab.BothFamilies(100)), mode.ViaB().Path)
 	}, lab.EBPF)
 }

@@ -191,6 +191,9 @@ func (l lookup) checkHop(segment policy.Segment, hop rtnl.Hop) (rtnl.Adjacency, 
 		return rtnl.Adjacency{}, fmt.Errorf("%s ends at this headend", segment)
 	case !link.Up:
 		return rtnl.Adjacency{}, fmt.Errorf("interface %s towards %s is down", link.Name, segment)
+	case link.IPv6Off && (segment.Plane() == policy.SRv6 || hop.Gateway.Is6()):
+		// The kernel keeps the nexthop objects and multipath routes of such a link.
+		return rtnl.Adjacency{}, fmt.Errorf("interface %s towards %s has IPv6 turned off", link.Name, segment)
 	case !link.Resolves || !hop.Encap.IsZero():
 		return rtnl.Adjacency{}, nil
 	case segment.Plane() == policy.MPLS && !hop.Gateway.IsValid():
