@@ -2,8 +2,9 @@ package firewall
 
 import (
 	"bufio"
-	"bytes"
 	"os"
+	"strconv"
+	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -16,41 +17,46 @@ func hasNftables() bool { return isLoaded("nf_tables") || nftablesIsBuiltIn() }
 // hasXfrm is the same for IPsec. Policies can also come by PF_KEY, and must not be missed.
 func hasXfrm() bool { return isLoaded("xfrm_user") || isLoaded("af_key") || xfrmIsBuiltIn() }
 
+// These are also true where there is no telling: to miss a firewall is worse
+// than to load a module.
 var (
-	nftablesIsBuiltIn = sync.OnceValue(func() bool { return mayBeBuiltIn("nf_tables", "nft_do_chain") })
-	xfrmIsBuiltIn     = sync.OnceValue(func() bool { return mayBeBuiltIn("xfrm_user", "xfrm_user_rcv_msg") })
+	xfrmIsBuiltIn     = sync.OnceValue(func() bool { return isBuiltIn(unix.NETLINK_XFRM, "xfrm_user") })
+	nftablesIsBuiltIn = sync.OnceValue(func() bool {
+		var name unix.Utsname
+		if !exists("/sys/module") || unix.Uname(&name) != nil {
+			return true
+		}
+		list := "/lib/modules/" + untilZero(name.Release[:]) + "/modules.builtin"
+		return isBuiltIn(unix.NETLINK_NETFILTER, "nfnetlink") &&
+			mayHaveLine(list, func(line string) bool { return strings.HasSuffix(line, "/nf_tables.ko") })
+	})
 )
 
-func isLoaded(module string) bool { return exists("/sys/module/" + module) }
+// isBuiltIn is for the module that serves a netlink protocol.
+func isBuiltIn(protocol int, module string) bool {
+	served := mayHaveLine("/proc/thread-self/net/netlink", func(line string) bool {
+		fields := strings.Fields(line)
+		return len(fields) > 1 && fields[1] == strconv.Itoa(protocol)
+	})
+	return served && !isLoaded(module) || !exists("/sys/module")
+}
+
+func isLoaded(module string) bool { return exists("/sys/module/" + module + "/initstate") }
 
 func exists(path string) bool { return unix.Access(path, unix.F_OK) == nil }
 
-// mayBeBuiltIn is also true where there is no telling, or where a later load
-// would go unseen: to miss a firewall is worse than to load a module.
-func mayBeBuiltIn(module, symbol string) bool {
-	var name unix.Utsname
-	if !exists("/proc/modules") || !exists("/sys/module") || unix.Uname(&name) != nil {
-		return true
-	}
-	found, err := hasLineEnding("/lib/modules/"+untilZero(name.Release[:])+"/modules.builtin", "/"+module+".ko")
-	if err != nil {
-		// A container seldom has the kernel's modules.
-		found, err = hasLineEnding("/proc/kallsyms", " "+symbol)
-	}
-	return found || err != nil
-}
-
-func hasLineEnding(path, suffix string) (bool, error) {
+// mayHaveLine is true of a file that cannot be read.
+func mayHaveLine(path string, matches func(string) bool) bool {
 	file, err := os.Open(path)
 	if err != nil {
-		return false, err
+		return true
 	}
 	defer file.Close()
-	lines, ending := bufio.NewScanner(file), []byte(suffix)
+	lines := bufio.NewScanner(file)
 	for lines.Scan() {
-		if bytes.HasSuffix(lines.Bytes(), ending) {
-			return true, nil
+		if matches(lines.Text()) {
+			return true
 		}
 	}
-	return false, lines.Err()
+	return lines.Err() != nil
 }
