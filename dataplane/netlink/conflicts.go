@@ -24,6 +24,7 @@ func (d *Dataplane) followFirewall() {
 	}
 	d.parts.conflicts.firewall = state
 	d.parts.conflicts.stale = true
+	d.relay.setFirewalled(state.Prerouting != "" || state.Host != "")
 }
 
 // giveWay makes steering give way to what else runs on the router, if that has changed.

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"hash/fnv"
 	"net/netip"
 	"slices"
 
@@ -37,6 +38,7 @@ func (r *Planner) target(list *List, hop rtnl.Hop, family uint8) rtnl.Target {
 	switch {
 	case list.plane() == policy.SRv6:
 		target.Encap = rtnl.Seg6(sidsOf(list.Segments), r.encap.Reduced)
+		target.Gateway = gatewayFor(list.Segments)
 	default:
 		target.Encap = rtnl.MPLS(list.stack(hop, family))
 		target.Gateway = hop.Gateway
@@ -49,6 +51,17 @@ func (r *Planner) target(list *List, hop rtnl.Hop, family uint8) rtnl.Target {
 		}
 	}
 	return target
+}
+
+// gatewayFor makes up a gateway, which seg6 never uses. Linux records an IPv6 path
+// MTU on the first member with the packet's link and gateway, and on none that
+// has no gateway. So each list needs its own, or the router's own TCP stalls.
+func gatewayFor(segments []policy.Segment) netip.Addr {
+	hash := fnv.New64a()
+	for _, segment := range segments {
+		hash.Write(segment.SID().AsSlice())
+	}
+	return netip.AddrFrom16([16]byte(hash.Sum([]byte{0xfe, 0x80, 7: 0})))
 }
 
 func sidsOf(segments []policy.Segment) []netip.Addr {
