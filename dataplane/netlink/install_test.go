@@ -22,8 +22,8 @@ func TestSeg6ListsBecomeAWeightedGroup(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapKernel)
 	h.apply(steerBoth(member(1, 75, "fc00:a::1", "fc00:e::1"), member(2, 25, "fc00:b::1")))
 	h.shows("nexthop show protocol 165",
-		"encap seg6 mode encap segs 2 [ fc00:a::1 fc00:e::1 ] dev a",
-		"encap seg6 mode encap segs 1 [ fc00:b::1 ] dev b")
+		"encap seg6 mode encap segs 2 [ fc00:a::1 fc00:e::1 ] via fe80::3e3d:2fa2:113a:7f19 dev a",
+		"encap seg6 mode encap segs 1 [ fc00:b::1 ] via fe80::e27e:35ca:49e8:1b9b dev b")
 	if out := h.ip("nexthop show groups"); !regexp.MustCompile(`group \d+,3/\d+ `).MatchString(out) {
 		t.Errorf("no group weighted 3:1 in:\n%s", out)
 	}

@@ -50,18 +50,3 @@ func (r *Routes) Lookup(number uint32, addr netip.Addr) (policy.Route, error) {
 	}
 	return policy.Route{}, fmt.Errorf("%s is not in the kernel: %w", longest.Prefix, r.Err(longest.Destination))
 }
-
-// SteersOutsideVRFs reports whether an address is a binding SID or lies in a
-// steered prefix, and lies in none of a VRF.
-func (r *Routes) SteersOutsideVRFs(addr netip.Addr) bool {
-	_, _, steered := r.bindings.At(rtnl.HostKey(rtnl.MainTable, addr))
-	for _, t := range r.prefixes.tables {
-		if t.Contains(addr) {
-			if t.vrf != "" {
-				return false
-			}
-			steered = true
-		}
-	}
-	return steered
-}
