@@ -79,7 +79,7 @@ multipath:
 
 pcep:
   speaker_id: edge-1         # identity across address changes (RFC 8232); default none
-  # pccd lowers these two to what the dataplane can push: 13 SIDs in ebpf mode.
+  # pccd lowers these two to what the dataplane can push: 29 labels, 64 SIDs.
   max_labels: 16             # the MSD advertised for SR-MPLS
   max_sids: 16               # the MSD advertised for SRv6
   redelegation_timeout: 30s  # how long a lost PCE keeps its delegations

@@ -26,7 +26,7 @@ func TestMPLS(t *testing.T) {
 		must(t, r.SetHops(policy.Label(16003), []Hop{hopBy(linkA, 0x11111), {Interface: linkIn}, hopBy(linkB, 0x22222)}))
 		r.checkLabelStacks()
 		r.checkBindingLabel()
-	}, viaTunnel, viaXDP)
+	}, viaDevice, viaTunnel, viaXDP)
 }
 
 // The entries are label, TC and S, and TTL (RFC 3032 section 2.1).
@@ -44,6 +44,8 @@ func (r *rig) checkLabelStacks() {
 		{member(1, 1, "16002"), flow4, toB + "0800"},
 		{member(1, 1, "16002"), flow6, toB + "86dd"},
 		{withNull, flow6, toB + "8847 33333 0 3f 00002 1 3f"},
+		{member(1, 1, "16001", "2"), flow4, toA + "8847 11111 0 3f 00000 1 3f"},
+		{member(1, 1, "16002", "0"), flow6, toB + "8847 00002 1 3f"},
 		{withNull, flow4, toB + "8847 33333 1 3f"},
 		{member(1, 1, append([]string{"16001"}, slices.Repeat([]string{"209715"}, 29)...)...), flow4,
 			toA + "8847 11111 0 3f" + string(slices.Repeat([]byte("33333 0 3f"), 28)) + "33333 1 3f"},
@@ -51,8 +53,8 @@ func (r *rig) checkLabelStacks() {
 		r.set(c.member)
 		wantBytes(r.t, c.want, r.send(c.flow.Frame(tag)).Frame, append(unhex(c.want), forwarded(c.flow)...))
 	}
-	if r.hook == viaXDP && r.Events()["xdp_redirected"] != 8 {
-		r.t.Errorf("not all 8 took the fast path: %v", r.Events())
+	if r.hook == viaXDP && r.Events()["xdp_redirected"] != 10 {
+		r.t.Errorf("not all 10 took the fast path: %v", r.Events())
 	}
 
 	r.set(member(1, 1, "16003"))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"runtime"
@@ -37,6 +38,7 @@ type rig struct {
 
 // The hooks that can carry a packet.
 const (
+	viaDevice = "device"
 	viaTunnel = "tunnel"
 	viaXDP    = "xdp"
 	viaGroup  = "group"
@@ -44,9 +46,10 @@ const (
 
 // The links' indexes. Each far end has the next one.
 const (
-	linkIn = 10
-	linkA  = 20
-	linkB  = 30
+	linkIn     = 10
+	linkA      = 20
+	linkB      = 30
+	linkDevice = 40
 )
 
 const rigTopology = `link add in index 10 address 02:00:00:00:01:05 type veth peer name source index 11
@@ -154,6 +157,9 @@ func newRig(t *testing.T, hook string) *rig {
 	for _, first := range []string{"fc00:a::1", "fc00:b::1"} {
 		must(t, r.SetHops(segments(first)[0], []Hop{{Interface: linkA}}))
 	}
+	if r.usesDevice() {
+		r.addDevice()
+	}
 	if hook != viaGroup {
 		r.steer(Route{Kind: Tunnel}, steered...)
 	}
@@ -190,12 +196,37 @@ func (r *rig) steer(route Route, prefixes ...netip.Prefix) {
 	for _, prefix := range prefixes {
 		route.Destination, route.Policy = Destination{unix.RT_TABLE_MAIN, prefix}, testKey
 		must(r.t, errors.Join(r.Steer([]Route{route})...))
-		if route.Kind == Tunnel || route.Kind == TunnelBinding {
-			program, err := r.Tunnel(unix.RT_TABLE_MAIN)
-			must(r.t, err)
-			r.routeTo(program, netlink.Route{}, prefix)
+		if route.Kind != Tunnel && route.Kind != TunnelBinding {
+			continue
 		}
+		if r.usesDevice() {
+			r.routeToDevice(prefix, Entrance{Binding: route.Kind == TunnelBinding, PlainMark: route.ClassMark})
+			continue
+		}
+		program, err := r.Tunnel(unix.RT_TABLE_MAIN)
+		must(r.t, err)
+		r.routeTo(program, netlink.Route{}, prefix)
 	}
+}
+
+// XDP leaves to the device what it does not send.
+func (r *rig) usesDevice() bool { return r.hook == viaDevice || r.hook == viaXDP }
+
+func (r *rig) addDevice() {
+	r.t.Helper()
+	r.node.IP("link add pccd0 index 40 mtu 65535 type veth peer name pccd0p index 41 mtu 65535 address 02:70:63:63:64:01",
+		"link set pccd0 arp off up", "link set pccd0p arp off up")
+	r.node.Run("ethtool", "-K", "pccd0", "tso", "off", "tx-udp-segmentation", "off")
+	_, err := r.AttachDevice(linkDevice, linkDevice+1)
+	must(r.t, err)
+	r.SetStackLink(linkDevice + 1)
+}
+
+func (r *rig) routeToDevice(prefix netip.Prefix, entrance Entrance) {
+	r.t.Helper()
+	key, err := r.TunnelKey(testKey, entrance)
+	must(r.t, err)
+	r.node.IP(fmt.Sprintf("route replace %s encap ip6 id %d src %s via inet6 fe80::1 dev pccd0", prefix, key.ID, key.Source))
 }
 
 // programEncap has its own Encode, as the library's writes a global and so

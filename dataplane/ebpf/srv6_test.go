@@ -83,7 +83,10 @@ func TestSRv6(t *testing.T) {
 		r.checkDrops()
 		r.checkOffloads()
 		r.checkEqualCostPaths()
-	}, viaTunnel, viaXDP)
+		if r.usesDevice() {
+			r.checkPinnedHops()
+		}
+	}, viaDevice, viaTunnel, viaXDP)
 }
 
 func (r *rig) checkSRv6Bytes() {
@@ -142,7 +145,9 @@ func (r *rig) checkSplitAndClasses() {
 	}
 
 	r.set(member(3, 1, "fc00:a::1").inClass(5))
-	wantBytes(r.t, "an empty class 0", r.send(flow4.Frame(tag)).Frame[14:], forwarded(flow4))
+	if !r.usesDevice() {
+		wantBytes(r.t, "an empty class 0", r.send(flow4.Frame(tag)).Frame[14:], forwarded(flow4))
+	}
 	r.node.IP("rule add fwmark 0x70 table 112", "route add default via 10.0.10.2 table 112", "route add default via fd00:a::2 table 112")
 	r.node.IPWith([]string{"-6"}, "rule add fwmark 0x70 table 112")
 	r.steer(Route{Kind: Tunnel, ClassMark: classMark}, steered...)
@@ -276,7 +281,7 @@ func (r *rig) checkDrops() {
 	r.wantDropped(flow4.Frame(tag), "drop_upon_invalid")
 	r.RemovePolicy(testKey)
 	r.wantDropped(flow6.Frame(tag), "drop_no_policy")
-	r.set(member(1, 1, sids(14)...))
+	r.set(member(1, 1, sids(map[bool]int{false: 14, true: 65}[r.usesDevice()])...))
 	r.wantDropped(flow6.Frame(tag), "drop_list_too_long")
 	r.set(member(1, 1, "2001:db8:e::99"))
 	must(r.t, r.SetHops(segments("2001:db8:e::99")[0], []Hop{{Interface: linkA}}))
@@ -323,7 +328,7 @@ func aggregate(flow lab.Flow, count, segmentSize int) (offload, []byte) {
 func (r *rig) checkOffloads() {
 	r.set(member(1, 1, "fc00:a::1"))
 	for _, flow := range families {
-		if r.hook == viaTunnel {
+		if r.hook != viaXDP {
 			before := r.carried()
 			left, frame := aggregate(flow, 5, 1000)
 			r.write(left, frame)
@@ -338,10 +343,10 @@ func (r *rig) checkOffloads() {
 			left.GSOType, left.SegmentSize, left.HeaderLen = udpSegments, 1000, left.ChecksumStart+8
 			// Packet sockets take such aggregates since Linux 6.2.
 			if _, recent, _ := hook.TCXEgress(linkIn); recent {
-				dropped := r.Events()["drop_aggregate_not_tcp"]
 				r.write(left, frame)
-				if len(r.settle()) > 0 || r.Events()["drop_aggregate_not_tcp"] != dropped+1 {
-					r.t.Errorf("a UDP aggregate was not counted as dropped: %v", r.Events())
+				sent, dropped := r.settle(), r.Events()["drop_aggregate_not_tcp"]
+				if r.usesDevice() != (len(sent) == 1) || r.usesDevice() != (dropped == 0) {
+					r.t.Errorf("a UDP aggregate led to %d frames: %v", len(sent), r.Events())
 				}
 			}
 			continue
@@ -361,8 +366,9 @@ func (r *rig) checkOffloads() {
 }
 
 func (r *rig) checkEqualCostPaths() {
+	egress := !r.usesDevice()
 	r.Attach([]Interface{
-		{Index: linkIn, Ingress: true}, {Index: linkA, Underlay: true, Egress: true}, {Index: linkB, Underlay: true, Egress: true},
+		{Index: linkIn, Ingress: true}, {Index: linkA, Underlay: true, Egress: egress}, {Index: linkB, Underlay: true, Egress: egress},
 	})
 	must(r.t, r.SetHops(segments("fc00:c::1")[0], []Hop{{Interface: linkA}, {Interface: linkB}}))
 	if r.hook != viaGroup {
@@ -381,4 +387,30 @@ func (r *rig) checkEqualCostPaths() {
 			r.t.Errorf("hash policy %s spread 100 flows as %v", hashPolicy, links)
 		}
 	}
+}
+
+func (r *rig) checkPinnedHops() {
+	wantLink := func(what, link string) {
+		r.t.Helper()
+		for _, flow := range families {
+			if got := r.send(flow.Frame(tag)); got.Path() != link+" fc00:a::1" || !bytes.HasPrefix(got.Frame, unhex("020000000"+link+"01")) {
+				r.t.Errorf("%s: a packet took %q as %x", what, got.Path(), got.Frame)
+			}
+		}
+	}
+	first, adjacency := segments("fc00:a::1")[0], segments("fc00:0:e001::")[0]
+	overB := hopBy(linkB)
+	overB.Pinned = true
+	r.set(member(1, 1, "fc00:a::1"))
+	must(r.t, r.SetHops(first, []Hop{overB}))
+	wantLink("a pinned first SID", "b")
+	must(r.t, r.SetHops(first, []Hop{{Interface: linkA}}))
+	wantLink("a first SID that is no longer pinned", "a")
+
+	via := member(1, 1, "fc00:a::1")
+	via.Via = adjacency
+	r.set(via)
+	r.wantDropped(flow6.Frame(tag), "drop_no_neighbor")
+	must(r.t, r.SetHops(adjacency, []Hop{overB}))
+	wantLink("an adjacency", "b")
 }

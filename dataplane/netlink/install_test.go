@@ -203,8 +203,8 @@ func TestSteeringSparesSIDsPeersAndOthersRoutes(t *testing.T) {
 func TestNothingIsWrittenInTheMainTable(t *testing.T) {
 	h := newHeadend(t, dataplane.EncapAuto)
 	h.ip("route add fc00:a::1/128 via fd00:1::2 proto isis metric 20")
-	const mainTable = "route show table main root 0.0.0.0/0\nroute show table main root ::/0"
-	before := h.ip(mainTable)
+	mainTable := func() string { return h.ip("route show") + h.ip("route show", "-6") }
+	before := mainTable()
 	changes := steerBoth(viaA)
 	changes.Set[0].DropUponInvalid = true
 	changes.Set[0].BindingSIDs = []policy.Segment{segment("fc00::b1")}
@@ -216,7 +216,7 @@ func TestNothingIsWrittenInTheMainTable(t *testing.T) {
 	}
 	h.shows("route show table all proto 165", "blackhole fc00:a::/32")
 	h.shows("route get fc00:a::1", "proto isis")
-	if after := h.ip(mainTable); after != before || !strings.Contains(before, "proto isis") {
+	if after := mainTable(); after != before || !strings.Contains(before, "proto isis") {
 		t.Errorf("the main table changed from\n%s\nto\n%s", before, after)
 	}
 }

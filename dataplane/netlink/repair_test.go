@@ -16,6 +16,8 @@ import (
 	"github.com/pccd/pccd/policy"
 )
 
+const inOwnTable = " table 0x730000fe"
+
 func TestDriftIsRepaired(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)
@@ -23,9 +25,12 @@ func TestDriftIsRepaired(t *testing.T) {
 		intended := h.snapshot()
 		for _, damage := range []string{
 			"nexthop flush",
-			"route del " + prefix4,
-			"route del " + prefix6,
-			"route replace " + prefix4 + " metric 1 via 10.0.1.2 proto 165",
+			"route del " + prefix4 + inOwnTable,
+			"route del " + prefix6 + inOwnTable,
+			"route replace " + prefix4 + inOwnTable + " metric 1 via 10.0.1.2 proto 165",
+			"rule flush protocol 165",
+			"link del pccd0",
+			"link set pccd0 down",
 			"link set dev a-far down\nlink set dev a-far up\nneighbour replace fd00:1::2 lladdr 02:00:00:00:00:0a dev a",
 		} {
 			h.ip(damage)
@@ -73,7 +78,7 @@ func TestOverrunIsRepaired(t *testing.T) {
 	for i := range 200 {
 		fmt.Fprintf(&flood, "route add 10.9.%d.0/24 via 10.0.1.2\n", i)
 	}
-	h.ip(flood.String() + "route del " + prefix4 + "\nroute del fc00:b::/32")
+	h.ip(flood.String() + "route del " + prefix4 + inOwnTable + "\nroute del fc00:b::/32")
 	h.await("the lost changes", func() bool {
 		return h.reachable[viaB.Segments[0]] != nil && strings.Contains(h.snapshot(), prefix4)
 	})
@@ -88,7 +93,7 @@ func TestRepairsAreLimitedInRate(t *testing.T) {
 	const rounds = audit.Burst + 3
 	start := time.Now()
 	for range rounds {
-		h.ip("route del " + prefix4)
+		h.ip("route del " + prefix4 + inOwnTable)
 		h.await("the route", func() bool { return strings.Contains(h.snapshot(), prefix4) })
 	}
 	if took, least := time.Since(start), (rounds-audit.Burst-1)*audit.Interval; took < least {
@@ -103,9 +108,14 @@ func TestLinkFailureIsRepairedInOnePoll(t *testing.T) {
 		h.apply(steerBoth(viaA))
 		h.ip("link set dev a-far down")
 		h.await("the link to be seen down", func() bool { link, _ := h.mirror.View().LinkNamed("a"); return !link.Up })
-		h.shows("route get 198.51.100.7", "dev b")
-		// The kernel alone would keep to the route whose link has no carrier.
-		h.shows("route get fc00:a::1", "via fd00:2::2")
+		h.shows("route get 198.51.100.7", deviceOf(encap, "b"))
+		if hops, _ := h.NextHops(viaA.Segments[0]); len(hops) != 1 || hops[0].Gateway.String() != "fd00:2::2" {
+			t.Errorf("the hops are %v", hops)
+		}
+		// seg6 alone would keep to the route whose link has no carrier.
+		if encap == dataplane.EncapKernel {
+			h.shows("route get fc00:a::1", "via fd00:2::2")
+		}
 		if err := h.reachable[viaA.Segments[0]]; err != nil {
 			t.Errorf("the SID has a second route, but: %v", err)
 		}
@@ -168,7 +178,7 @@ func TestRestartAdoptsAndSweeps(t *testing.T) {
 			Set:   []policy.Forwarding{{Policy: color(2), Members: []policy.Member{member(7, 1, "fc00:b::7")}}},
 			Steer: []policy.Route{{Destination: to("fc00:b::/48"), Policy: color(2)}},
 		})
-		const steered = "route show " + prefix4 + "\nroute get fc00:b::9 fibmatch\nroute get fc00:b::7"
+		const steered = "route show table all " + prefix4 + "\nroute get fc00:b::9 fibmatch\nroute get fc00:b::7"
 		before, withStale := h.ip(steered), h.snapshot()
 
 		h.restart()

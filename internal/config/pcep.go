@@ -39,7 +39,7 @@ func (l *loader) pcep(file *section) {
 }
 
 // protect keeps pccd's own traffic to a peer out of every policy. A link-local
-// peer needs no bypass route: its socket is bound to the link, and a route to
+// peer needs no throw route: its socket is bound to the link, and a route to
 // the bare address could name another link.
 func (l *loader) protect(peer netip.Addr) {
 	if isLinkLocal(peer) {

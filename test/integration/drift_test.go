@@ -3,6 +3,7 @@ package integration
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"slices"
@@ -109,8 +110,23 @@ func TestRepairsDrift(t *testing.T) {
 			l.Headend.IP("nexthop flush")
 			awaitRepair(t)
 		})
+		deleteRoutes := func() {
+			l.Headend.IP(fmt.Sprint("route del 2001:db8:e::/64 table ", ownTable), fmt.Sprint("route del 198.18.0.0/24 table ", ownTable))
+		}
+		l.Step("the rules are deleted", func(t *testing.T) {
+			l.Headend.IPWith([]string{"-4"}, "rule flush protocol 165")
+			l.Headend.IPWith([]string{"-6"}, "rule flush protocol 165")
+			awaitRepair(t)
+		})
+		for _, damage := range []string{"ip link del pccd0", "ip link set pccd0p down", "tc qdisc del dev pccd0 clsact"} {
+			l.Step(damage, func(t *testing.T) {
+				words := strings.Fields(damage)
+				l.Headend.Run(words[0], words[1:]...)
+				awaitSplit(t, l, policy.class0.split())
+			})
+		}
 		l.Step("a route is deleted", func(t *testing.T) {
-			l.Headend.IP("route del 2001:db8:e::/64", "route del 198.18.0.0/24")
+			deleteRoutes()
 			awaitRepair(t)
 		})
 		l.Step("the programs are detached", func(t *testing.T) {
@@ -121,7 +137,7 @@ func TestRepairsDrift(t *testing.T) {
 		l.Step("a route is deleted during a netlink overrun", func(t *testing.T) {
 			d.Signal(syscall.SIGSTOP)
 			overrunNetlink(t, l)
-			l.Headend.IP("route del 2001:db8:e::/64", "route del 198.18.0.0/24")
+			deleteRoutes()
 			d.Signal(syscall.SIGCONT)
 			awaitRepair(t)
 		})
@@ -130,7 +146,7 @@ func TestRepairsDrift(t *testing.T) {
 			repairs, start := -1, time.Now()
 			l.Headend.Do(func() error {
 				for ; time.Since(start) < 2*time.Second; time.Sleep(2 * time.Millisecond) {
-					if netlink.RouteDel(&netlink.Route{Dst: prefix, Scope: netlink.SCOPE_NOWHERE}) == nil {
+					if netlink.RouteDel(&netlink.Route{Dst: prefix, Table: ownTable, Scope: netlink.SCOPE_NOWHERE}) == nil {
 						repairs++
 					}
 				}

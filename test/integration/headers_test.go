@@ -106,14 +106,13 @@ func TestSRv6Headers(t *testing.T) {
 			}
 		})
 
-		// eBPF can push 256 bytes. The kernel is held to the advertised depth.
-		most := map[bool]int{false: 13, true: 14}
-		if mode.Encap == "kernel" {
-			most = map[bool]int{false: 16, true: 16}
-		}
+		// XDP leaves headers above 256 bytes to the stack, and the device copies those above 536 in two parts.
+		l.Headend.IP("link set to-a mtu 3000")
+		l.A.IP("link set to-headend mtu 3000")
+		lengths := []int{1, 2, 3, 14, 31, 64}
 		for _, reduced := range []bool{false, true} {
 			l.Step(fmt.Sprint("byte for byte, reduced ", reduced), func(t *testing.T) {
-				for _, n := range []int{1, 2, 3, most[reduced]} {
+				for _, n := range lengths {
 					d.Reload(fmt.Sprintf("dataplane: {srv6_reduced: %v}\n", reduced) + steered(policyOf(100, only(longSIDs(n)...))))
 					wantSRv6(t, l, lab.Headend6, longSIDs(n), reduced)
 				}
@@ -124,15 +123,13 @@ func TestSRv6Headers(t *testing.T) {
 			d.Reload(`dataplane: {srv6_reduced: true, srv6_source: "` + source + "\"}\n" + steered(policyOf(100, only(carrier))))
 			wantSRv6(t, l, netip.MustParseAddr(source), []string{carrier}, true)
 		})
-		if mode.Encap == "ebpf" {
-			l.Step("a list too long is down, and never cut short", func(t *testing.T) {
-				d.Reload(steered(policyOf(100, only(longSIDs(14)...))))
-				if policy := d.Policy(100); policy.Up || policy.Path("static").List(1).Reason == "" {
-					t.Errorf("the policy is %+v", policy)
-				}
-				wantPath(t, l.Send(lab.BothFamilies(2)), lab.Plain)
-			})
-		}
+		l.Step("a list too long is down, and never cut short", func(t *testing.T) {
+			d.Reload(steered(policyOf(100, only(longSIDs(65)...))))
+			if policy := d.Policy(100); policy.Up || policy.Path("static").List(1).Reason == "" {
+				t.Errorf("the policy is %+v", policy)
+			}
+			wantPath(t, l.Send(lab.BothFamilies(2)), lab.Plain)
+		})
 	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelSRv6XDP)
 }
 
@@ -211,7 +208,7 @@ func TestMPLSHeaders(t *testing.T) {
 
 // XDP needs nothing of the kernel to push labels. Without MPLS the transit
 // nodes drop them, so only the wire tells.
-func TestMPLSByXDPAlone(t *testing.T) {
+func TestMPLSByEBPFAlone(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		l := lab.New(t)
@@ -228,5 +225,5 @@ func TestMPLSByXDPAlone(t *testing.T) {
 
 		d.Reload(labels + steered(policyOf(100, only("16001", "703710", "16009"), "explicit_null: both")))
 		wantMPLS(t, l, []uint32{703710, 16009, 0}, []uint32{703710, 16009, 2})
-	}, lab.EBPFXDP)
+	}, lab.EBPF, lab.EBPFXDP)
 }

@@ -154,3 +154,6 @@ func counted(d *lab.Daemon, word string) (sum uint64) {
 	}
 	return sum
 }
+
+// ownTable holds the routes that are steered in the main table.
+const ownTable = 0x730000fe

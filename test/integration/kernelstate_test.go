@@ -108,10 +108,13 @@ func detachIngress(node *lab.Node, name string) {
 
 func kernelState(node *lab.Node) []string { return append(routingState(node), hookState(node)...) }
 
-// withoutQdiscs leaves out clsact qdiscs and the marker filters that say pccd added them.
-// They stay until cleanup, since removing one drops the link's packets.
-func withoutQdiscs(state []string) []string {
-	return slices.DeleteFunc(state, func(line string) bool { return strings.Contains(line, "qdisc") })
+// withoutLasting leaves out what stays until cleanup: the tunnel device, and clsact
+// qdiscs with the marker filters that say pccd added them.
+func withoutLasting(state []string) []string {
+	return slices.DeleteFunc(state, func(line string) bool {
+		ofDevice := strings.HasPrefix(line, "pccd0") || strings.HasPrefix(line, "multicast ff00::/8 dev pccd0")
+		return ofDevice || strings.Contains(line, "qdisc")
+	})
 }
 
 func sameState(before, after []string) error {

@@ -136,7 +136,7 @@ func TestPolicyFromPCE(t *testing.T) {
 		pce := listenOnTail(l, "192.0.2.14")
 		d := l.StartDaemon(mode, lab.Steering+pce.config())
 		pce.accept(t)
-		empty, emptyTables := withoutQdiscs(kernelState(l.Headend)), showDataplane(d).Tables
+		empty, emptyTables := withoutLasting(kernelState(l.Headend)), showDataplane(d).Tables
 		flows := lab.BothFamilies(10000)
 
 		pce.initiate(t, aToB(mode, 3, 1))
@@ -182,7 +182,7 @@ func TestPolicyFromPCE(t *testing.T) {
 		l.Step("a delete leaves nothing behind", func(t *testing.T) {
 			pce.remove(t)
 			wantPath(t, l.Send(lab.BothFamilies(200)), lab.Plain)
-			lab.Eventually(t, func() error { return sameState(empty, withoutQdiscs(kernelState(l.Headend))) })
+			lab.Eventually(t, func() error { return sameState(empty, withoutLasting(kernelState(l.Headend))) })
 			lab.Eventually(t, func() error {
 				if tables := showDataplane(d).Tables; !slices.Equal(tables, emptyTables) {
 					return fmt.Errorf("the tables hold %v, and held %v before the policy", tables, emptyTables)

@@ -10,11 +10,11 @@ import (
 	"github.com/pccd/pccd/test/lab"
 )
 
-// Nexthops, programs, marks and fwmark tables are numbered in the order of their making.
-var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group|fwmark|lookup|table) \d[0-9a-fx,/]*|^\d+:|:\d+\+`)
+// Nexthops, programs and their tables are numbered in the order of their making.
+var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group) \d[0-9a-fx,/]*|^\d+:|src ::[0-9a-f]+`)
 
 func comparableState(node *lab.Node) []string {
-	lines := withoutQdiscs(kernelState(node))
+	lines := withoutLasting(kernelState(node))
 	for i, line := range lines {
 		lines[i] = arbitraryNumbers.ReplaceAllString(line, "$1")
 	}

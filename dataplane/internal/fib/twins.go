@@ -120,9 +120,12 @@ func (l *layout) checkPlace(rule rtnl.Rule, earlier []rtnl.Rule) {
 	overtaken := slices.ContainsFunc(earlier, func(other rtnl.Rule) bool {
 		return other.Family == rule.Family && other.Priority == rule.Priority && other.Table != rule.Table && !other.Excludes(rule.Selector)
 	})
+	jumpedTo := slices.ContainsFunc(earlier, func(other rtnl.Rule) bool { return other.Family == rule.Family && other.Goto == rule.Priority })
 	switch {
 	case rule.Priority == 0:
 		l.conflict = fmt.Sprintf("a rule of priority 0 looks up table %d, and nothing can steer ahead of it; give it a higher number", rule.Table)
+	case jumpedTo:
+		l.conflict = fmt.Sprintf("a rule with goto %d jumps past steering; to have its packets steered, add `nop` at priority %d and go there", rule.Priority, rule.Priority-1)
 	case overtaken:
 		l.conflict = fmt.Sprintf("rules share priority %d, so steering overtakes the earlier ones; give each a priority of its own", rule.Priority)
 	}

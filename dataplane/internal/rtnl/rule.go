@@ -16,9 +16,10 @@ type Rule struct {
 	Selector
 	// MinLength makes the rule pass over shorter prefixes. It is suppress_prefixlength + 1.
 	MinLength uint32
-	// Stock and ByVRF are read, never written: the rule is one that the kernel
-	// made, and it looks up the table of the packet's VRF.
+	// These are read, never written: the rule is one that the kernel made, it looks
+	// up the table of the packet's VRF, and it jumps to this priority.
 	Stock, ByVRF bool
+	Goto         uint32
 }
 
 // Selector is the packets that a rule applies to: those that match all its set fields.
@@ -109,6 +110,8 @@ func (m Message) Rule() (r Rule, ok bool) {
 			r.Incoming = asString(value)
 		case unix.FRA_SUPPRESS_PREFIXLEN:
 			r.MinLength = asUint32(value) + 1
+		case unix.FRA_GOTO:
+			r.Goto = asUint32(value)
 		case unix.FRA_L3MDEV:
 			r.ByVRF = true
 		default:

@@ -1,0 +1,113 @@
+package netlink
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/policy"
+)
+
+func (h *headend) wantProblem(text string) {
+	h.t.Helper()
+	h.quiesce()
+	problems := h.Status().Problems
+	if text == "" && len(problems) > 0 || !strings.Contains(fmt.Sprint(problems), text) {
+		h.t.Errorf("problems = %q, want %q", problems, text)
+	}
+}
+
+func TestRulesOfOthersKeepTheirEffect(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapEBPF)
+	h.ip("route add default via 10.0.2.2\nroute add default via 10.0.1.2 table 7")
+	before := h.ip("rule show")
+	h.apply(steerBoth(viaA))
+	const steered, plain, other = "dev pccd0", "via 10.0.2.2", "via 10.0.1.2"
+
+	// Without a number, and with the number of pccd's own rule.
+	h.ip("rule add fwmark 1 lookup 7\nrule add fwmark 2 lookup 7 pref 32765")
+	h.wantProblem("")
+	h.shows("route get 198.51.100.7 mark 1", other)
+	h.shows("route get 198.51.100.7 mark 2", other)
+	h.shows("route get 198.51.100.7", steered)
+
+	// A rule that leads to the steered table earlier is steered there.
+	h.ip("rule add ipproto udp dport 53 uidrange 0-9 lookup main pref 100")
+	h.wantProblem("")
+	h.shows("route get 198.51.100.7 mark 1 ipproto udp dport 53", steered)
+	h.shows("route get 198.51.100.7 mark 1 ipproto udp dport 54", other)
+	rules := h.ip("rule show")
+	h.restart()
+	h.apply(steerBoth(viaA))
+	h.check(h.Sweep())
+	if again := h.ip("rule show"); again != rules || h.counter(countRepairs) > 0 {
+		t.Errorf("a restart changed the rules from\n%s\nto\n%s", rules, again)
+	}
+
+	h.ip("rule add fwmark 3 goto 32766 pref 50")
+	h.wantProblem("goto 32766")
+	h.shows("route get 198.51.100.7 mark 3", plain)
+	h.ip("rule del pref 50\nrule add nop pref 32765\nrule add fwmark 3 goto 32765 pref 50")
+	h.wantProblem("")
+	h.shows("route get 198.51.100.7 mark 3", steered)
+
+	h.ip("rule del pref 50\nrule del pref 100\nrule del fwmark 1\nrule del fwmark 2\nrule del nop pref 32765")
+	h.apply(policy.Changes{Unsteer: []policy.Destination{to(prefix4), to(prefix6)}})
+	h.wantProblem("")
+	if after := h.ip("rule show"); after != before {
+		t.Errorf("with nothing steered the rules are\n%s", after)
+	}
+}
+
+func TestSteeredDefaultYieldsToRoutesThatComeWhileNoPccdRuns(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapEBPF)
+	changes := steerBoth(viaA)
+	changes.Set[0].DropUponInvalid = true
+	changes.Steer = append(changes.Steer, policy.Route{Destination: to("0.0.0.0/0"), Policy: color(1)}, policy.Route{Destination: to("::/0"), Policy: color(1)})
+	h.apply(changes)
+	h.apply(policy.Changes{Set: []policy.Forwarding{{Policy: color(1), Drop: true}}})
+	h.check(h.Close(false))
+	h.ip("route add 203.0.113.0/24 via 10.0.2.2\nroute add 2001:db8:7::/48 via fd00:2::2\nroute add default via 10.0.2.2")
+	h.shows("route get 203.0.113.1\nroute get 2001:db8:7::1", "via 10.0.2.2", "via fd00:2::2")
+	for _, address := range []string{"192.0.2.77", "2001:db8:8::1"} {
+		if out, err := runIP("route get " + address); err == nil {
+			t.Errorf("%s is not dropped: %s", address, out)
+		}
+	}
+}
+
+func TestRouteThatWentWhileNoPccdRanIsSteeredAtOnce(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapEBPF)
+	h.ip("route add 198.51.100.0/25 via 10.0.2.2")
+	h.apply(steerBoth(viaA))
+	h.shows("route get 198.51.100.7", "via 10.0.2.2")
+	h.check(h.Close(false))
+	h.ip("route del 198.51.100.0/25")
+	h.open()
+	h.shows("route get 198.51.100.7", "dev pccd0")
+}
+
+func TestLinkWithTheTunnelDevicesNameIsLeftAlone(t *testing.T) {
+	h := newNamespace(t, dataplane.EncapEBPF)
+	h.ip("link add pccd0 type veth peer name theirs")
+	before := h.ip("link show dev pccd0")
+	h.open()
+	h.check(h.Track(viaA.Segments[0]))
+	if failures := h.Apply(steerBoth(viaA)); len(failures) != 1 || !strings.Contains(failures[0].Err.Error(), "another link has that name") {
+		t.Errorf("failures = %v", failures)
+	}
+	h.wantProblem("pccd0")
+	h.check(h.Close(true))
+	if after := h.ip("link show dev pccd0"); after != before {
+		t.Errorf("the link was\n%s\nand is\n%s", before, after)
+	}
+
+	h.ip("link del pccd0")
+	h.open()
+	h.apply(steerBoth(viaA))
+	h.check(h.Close(true))
+	if links := h.ip("link show"); strings.Contains(links, "pccd") {
+		t.Errorf("cleanup left:\n%s", links)
+	}
+}
