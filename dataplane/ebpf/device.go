@@ -1,6 +1,7 @@
 package ebpf
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -177,15 +178,32 @@ func (d *Datapath) reattachDevices() {
 func (d *Datapath) sweepDevices() error {
 	var errs []error
 	for near, far := range d.devices {
-		for _, h := range deviceHooks(near, far) {
-			filters, err := h.filters()
-			if err == nil {
-				err = filters.Remove(func(filter hook.Filter) bool {
-					return strings.HasPrefix(filter.Name, hookTunnel) && filter.Name != d.deviceFilterName()
-				})
-			}
-			errs = append(errs, err)
-		}
+		errs = append(errs, detachDevice(near, far, d.deviceFilterName()))
 	}
 	return errors.Join(errs...)
+}
+
+// detachDevice leaves only the filters of one name.
+func detachDevice(near, far int, keep string) error {
+	var errs []error
+	for _, h := range deviceHooks(near, far) {
+		filters, err := h.filters()
+		if err == nil {
+			err = filters.Remove(func(filter hook.Filter) bool { return strings.HasPrefix(filter.Name, hookTunnel) && filter.Name != keep })
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
+}
+
+// detachDevices knows a tunnel device by the address of its far end.
+func detachDevices() error {
+	links, err := hook.Links()
+	stack := StackAddress()
+	for _, link := range links {
+		if far := link.Attrs(); bytes.Equal(far.HardwareAddr, stack[:]) {
+			err = errors.Join(err, detachDevice(far.ParentIndex, far.Index, ""))
+		}
+	}
+	return err
 }

@@ -329,6 +329,9 @@ func Cleanup() error {
 	if err := detachAll(func(attachment, string) bool { return false }); err != nil {
 		return err
 	}
+	if err := detachDevices(); err != nil {
+		return err
+	}
 	if err := hook.RemoveMarkers(); err != nil {
 		return err
 	}

@@ -152,13 +152,13 @@ func newRig(t *testing.T, hook string) *rig {
 		r.node.SetOffload("far-a", lab.GRO, true)
 		r.node.SetOffload("far-b", lab.GRO, true)
 	}
+	if r.usesDevice() {
+		r.addDevice()
+	}
 	r.openSocket()
 	r.attach()
 	for _, first := range []string{"fc00:a::1", "fc00:b::1"} {
 		must(t, r.SetHops(segments(first)[0], []Hop{{Interface: linkA}}))
-	}
-	if r.usesDevice() {
-		r.addDevice()
 	}
 	if hook != viaGroup {
 		r.steer(Route{Kind: Tunnel}, steered...)
@@ -177,6 +177,11 @@ func eachHook(t *testing.T, test func(*testing.T, *rig), hooks ...string) {
 
 func (r *rig) attach() (repaired int) {
 	r.t.Helper()
+	if r.usesDevice() {
+		_, err := r.AttachDevice(linkDevice, linkDevice+1)
+		must(r.t, err)
+		r.SetStackLink(linkDevice + 1)
+	}
 	report, repaired := r.Attach([]Interface{
 		{Index: linkIn, Ingress: true},
 		{Index: linkA, Underlay: true, Egress: r.hook == viaGroup},
@@ -217,9 +222,6 @@ func (r *rig) addDevice() {
 	r.node.IP("link add pccd0 index 40 mtu 65535 type veth peer name pccd0p index 41 mtu 65535 address 02:70:63:63:64:01",
 		"link set pccd0 arp off up", "link set pccd0p arp off up")
 	r.node.Run("ethtool", "-K", "pccd0", "tso", "off", "tx-udp-segmentation", "off")
-	_, err := r.AttachDevice(linkDevice, linkDevice+1)
-	must(r.t, err)
-	r.SetStackLink(linkDevice + 1)
 }
 
 func (r *rig) routeToDevice(prefix netip.Prefix, entrance Entrance) {
