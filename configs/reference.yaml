@@ -37,7 +37,7 @@ dataplane:
   # kernel: seg6 and MPLS nexthops. ebpf: pccd's program pushes the header.
   # auto: kernel where it can. none: forward nothing, and need no privileges.
   encap: auto
-  interfaces: [eth0, "vlan*"]  # where steered traffic arrives: names or shell patterns
+  interfaces: [eth0, "vlan*"]  # where steered traffic arrives: names, altnames or shell patterns
   xdp: false                   # a fast path on those interfaces; it bypasses netfilter
   srv6_source: "2001:db8::1"   # default the headend's IPv6 address
   srv6_reduced: false          # H.Encaps.Red: leave the first SID out of the SRH

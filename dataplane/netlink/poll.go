@@ -29,6 +29,7 @@ func (d *Dataplane) Sweep() error {
 // wakeIfBusy ends every call that may leave work for Poll.
 func (d *Dataplane) wakeIfBusy() {
 	d.parts.propagate()
+	d.mirror.SetPolling(d.parts.sids.Len() > 0 || d.parts.policies.Len() > 0)
 	if d.parts.isBusy() {
 		d.waker.signal()
 	} else {

@@ -30,7 +30,7 @@ type Changes struct {
 	// Unannounced is set after changes with which the kernel deletes or alters routes
 	// in silence, and when another program changed one of pccd's rules.
 	Unannounced bool
-	// Tick is set about once a second, for checks of what sends no notification.
+	// Tick is set about once a second while the mirror polls, for checks of what sends no notification.
 	Tick bool
 	// Err says why notifications are missing.
 	Err error

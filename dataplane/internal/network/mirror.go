@@ -60,6 +60,10 @@ func (m *Mirror) Follow() Changes {
 	return m.view.catchUp(m.monitor, m.conn)
 }
 
+// SetPolling starts, at once, or stops the search for changes that send no
+// notification. It is off at first, so that a daemon without policies never wakes.
+func (m *Mirror) SetPolling(enabled bool) { m.poller.enable(enabled) }
+
 // Load reads the kernel afresh, for Replace.
 func (m *Mirror) Load() (*View, Owned, error) { return Load(m.conn) }
 

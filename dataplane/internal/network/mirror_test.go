@@ -4,6 +4,7 @@ import (
 	"os"
 	"slices"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -36,6 +37,20 @@ func TestIPv6MTUIsFollowed(t *testing.T) {
 	}
 	r.ip("link set dev a mtu 1200")
 	awaitMTUs(1200, 0)
+}
+
+func TestMirrorIsQuietUnlessItPolls(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.await("a tick", func(c Changes) bool { return c.Tick })
+	r.SetPolling(false)
+	r.sysctl("ipv6/conf/a/mtu", "1400")
+	time.Sleep(pollInterval * 3 / 2)
+	if r.Follow().Tick {
+		t.Error("it ticked")
+	}
+	r.SetPolling(true)
+	r.await("what changed meanwhile", func(Changes) bool { return r.link("a").MTU6 == 1400 })
 }
 
 func TestStrictLinksFollowTheSysctls(t *testing.T) {

@@ -1,6 +1,7 @@
 package network
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -21,6 +22,8 @@ const (
 type poller struct {
 	mirror     *Mirror
 	conn       *rtnl.Conn
+	enabled    atomic.Bool
+	timer      *time.Timer
 	quit, done chan struct{}
 }
 
@@ -30,24 +33,35 @@ func startPoller(mirror *Mirror) (*poller, error) {
 		return nil, err
 	}
 	p := &poller{mirror: mirror, conn: conn, quit: make(chan struct{}), done: make(chan struct{})}
+	p.timer = time.NewTimer(time.Hour)
+	p.timer.Stop()
 	go p.run()
 	return p, nil
+}
+
+func (p *poller) enable(enabled bool) {
+	was := p.enabled.Swap(enabled)
+	if enabled && !was {
+		p.timer.Reset(0)
+	}
 }
 
 func (p *poller) run() {
 	defer close(p.done)
 	defer p.conn.Close()
-	timer := time.NewTimer(pollInterval)
-	defer timer.Stop()
+	defer p.timer.Stop()
 	for {
 		select {
 		case <-p.quit:
 			return
-		case <-timer.C:
+		case <-p.timer.C:
+		}
+		if !p.enabled.Load() {
+			continue
 		}
 		start := time.Now()
 		p.poll()
-		timer.Reset(min(max(pollInterval, pollRest*time.Since(start)), maxPollInterval))
+		p.timer.Reset(min(max(pollInterval, pollRest*time.Since(start)), maxPollInterval))
 	}
 }
 

@@ -44,6 +44,7 @@ func newRig(t *testing.T) *rig {
 	r.Mirror, _, err = NewMirror(conn, 1<<20)
 	r.check(err)
 	t.Cleanup(r.Close)
+	r.SetPolling(true)
 	return r
 }
 
