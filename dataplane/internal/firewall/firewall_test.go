@@ -274,6 +274,15 @@ func TestWatchCopesWithAHugeRuleSet(t *testing.T) {
 	await(is(State{}))
 }
 
+func TestAHugeLegacyTableIsAssumedToFilter(t *testing.T) {
+	newNamespace(t)
+	run(t, "iptables-legacy-restore <<END\n*filter\n:unused -\n"+strings.Repeat("-A unused -j DROP\n", 30000)+"COMMIT\nEND")
+	state, err := Read()
+	if err == nil || state.Forward == "" || state.Unread != "cannot read iptables-legacy table filter: it is over 4 MiB" {
+		t.Errorf("the state is %+v: %v", state, err)
+	}
+}
+
 func TestReadingCreatesNoTable(t *testing.T) {
 	newNamespace(t)
 	run(t, "iptables-legacy -t raw -L; ip6tables-legacy -t raw -L")
