@@ -34,11 +34,11 @@ limits:
   steered_prefixes: 200000
 
 dataplane:
-  # kernel: seg6 and MPLS nexthops. ebpf: pccd's program pushes the header.
-  # auto: kernel where it can. none: forward nothing, and need no privileges.
+  # kernel: seg6 and MPLS nexthops. ebpf: pccd's program pushes the SRv6 header.
+  # auto: kernel where it can, and bypasses no firewall. none: forward nothing, and need no privileges.
   encap: auto
   interfaces: [eth0, "vlan*"]  # where steered traffic arrives: names, altnames or shell patterns
-  xdp: false                   # a fast path on those interfaces; it bypasses netfilter
+  xdp: false                   # a fast path on those interfaces; idle beside a firewall or IPsec
   srv6_source: "2001:db8::1"   # default the headend's IPv6 address
   srv6_reduced: false          # H.Encaps.Red: leave the first SID out of the SRH
   manage_sysctls: true         # set, and log, the sysctls that forwarding needs
