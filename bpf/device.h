@@ -1,9 +1,9 @@
-// The programs of the tunnel device, a veth pair. The kernel has routed the packet
+// The program of the tunnel device, a veth pair. The kernel has routed the packet
 // to it as to any tunnel: netfilter, TTL and MTU are done with.
 //
-// pccd_device, at the egress of the near end, encapsulates most packets and sends
-// them on. The rest cross the pair, which cuts aggregates into packets, and
-// pccd_segments does the same for those at the far end.
+// At the egress of the near end it encapsulates most packets and sends them on.
+// The rest cross the pair, which cuts aggregates into packets, and it does the
+// same for those at the ingress of the far end.
 #pragma once
 
 #include "binding.h"
@@ -241,33 +241,44 @@ INLINE int carry(struct __sk_buff *skb, struct task *task)
 
 // A nexthop gives its flags and policy as the tunnel ID. The last two words of its
 // source address are the arena and the mark for an empty class 0.
-SEC("tc")
-int pccd_device(struct __sk_buff *skb)
+INLINE bool read_nexthop(struct __sk_buff *skb, struct task *task)
 {
 	struct bpf_tunnel_key key = {};
 
 	if (bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6) || bpf_ntohl(key.remote_ipv6[2]) != arena_id)
-		return TC_CONTINUE;
-
-	struct order order = {.crossing = CROSSING, .arena = arena_id, .id = key.tunnel_id};
-	struct task task = {.id = key.tunnel_id, .plain_mark = bpf_ntohl(key.remote_ipv6[3])};
-	int verdict = carry(skb, &task);
-
-	if (verdict != MUST_CROSS)
-		return verdict;
-	return bpf_skb_store_bytes(skb, 0, &order, sizeof(order), 0) ? shoot(EVENT_DROP_PUSH_FAILED) : TC_ACT_OK;
+		return false;
+	task->id = key.tunnel_id;
+	task->plain_mark = bpf_ntohl(key.remote_ipv6[3]);
+	return true;
 }
 
-// Any other frame goes on to the stack, which takes only those addressed to it.
-SEC("tc")
-int pccd_segments(struct __sk_buff *skb)
+// Crossing takes a packet's nexthop from it.
+INLINE bool read_order(struct __sk_buff *skb, struct task *task)
 {
 	struct order order;
 
 	if (bpf_skb_load_bytes(skb, 0, &order, sizeof(order)) || order.crossing != CROSSING || order.arena != arena_id)
+		return false;
+	task->id = order.id;
+	task->crossed = true;
+	return true;
+}
+
+SEC("tc")
+int pccd_device(struct __sk_buff *skb)
+{
+	struct task task = {};
+
+	// Any other frame goes on to the stack, which takes only those addressed to it.
+	if (!read_nexthop(skb, &task) && !read_order(skb, &task))
 		return TC_CONTINUE;
 
-	struct task task = {.id = order.id, .crossed = true};
+	int verdict = carry(skb, &task);
 
-	return carry(skb, &task);
+	if (verdict != MUST_CROSS)
+		return verdict;
+
+	struct order order = {.crossing = CROSSING, .arena = arena_id, .id = task.id};
+
+	return bpf_skb_store_bytes(skb, 0, &order, sizeof(order), 0) ? shoot(EVENT_DROP_PUSH_FAILED) : TC_ACT_OK;
 }

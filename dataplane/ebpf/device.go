@@ -99,30 +99,25 @@ func (d *Datapath) SetStackLink(index int) {
 	atomic.StoreUint32(word, *word&^objects.RouterStackLink|uint32(index)&objects.RouterStackLink)
 }
 
-// deviceHook is where one of a tunnel device's two programs runs.
+// deviceHook is one of the two places where a tunnel device's program runs.
 type deviceHook struct {
 	link      int
 	direction hook.Direction
-	program   string
 }
 
 // deviceHooks has the far end first, which is then ready for what the near end lets cross.
 func deviceHooks(near, far int) []deviceHook {
-	return []deviceHook{{far, hook.Ingress, objects.BPFProgPccdSegments}, {near, hook.Egress, objects.BPFProgPccdDevice}}
+	return []deviceHook{{far, hook.Ingress}, {near, hook.Egress}}
 }
 
 func (h deviceHook) filters() (*hook.Filters, error) {
 	return hook.List(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: h.link}}, h.direction)
 }
 
-// LoadDevice loads the programs of tunnel devices ahead of need, to show that it can.
+// LoadDevice loads the program of tunnel devices ahead of need, to show that it can.
 func (d *Datapath) LoadDevice() error {
-	for _, h := range deviceHooks(0, 0) {
-		if _, err := d.program(programKey{name: h.program}); err != nil {
-			return err
-		}
-	}
-	return nil
+	_, err := d.program(programKey{name: objects.BPFProgPccdDevice})
+	return err
 }
 
 // AttachDevice makes a veth pair a tunnel device, and reports whether it had to
@@ -148,7 +143,7 @@ func (d *Datapath) ForgetDevice(near int) { delete(d.devices, near) }
 func (d *Datapath) deviceFilterName() string { return filterName(hookTunnel, d.maps.arenaID) }
 
 func (d *Datapath) putDeviceFilter(h deviceHook) (added bool, err error) {
-	program, err := d.program(programKey{name: h.program})
+	program, err := d.program(programKey{name: objects.BPFProgPccdDevice})
 	if err != nil {
 		return false, err
 	}

@@ -282,7 +282,6 @@ const (
 	BPFProgPccdEgress      = "pccd_egress"
 	BPFProgPccdIngress     = "pccd_ingress"
 	BPFProgPccdMend        = "pccd_mend"
-	BPFProgPccdSegments    = "pccd_segments"
 	BPFProgPccdTrace       = "pccd_trace"
 	BPFProgPccdTunnel      = "pccd_tunnel"
 	BPFProgPccdXdp         = "pccd_xdp"
@@ -345,14 +344,13 @@ type BPFSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type BPFProgramSpecs struct {
-	PccdDevice   *ebpf.ProgramSpec `ebpf:"pccd_device"`
-	PccdEgress   *ebpf.ProgramSpec `ebpf:"pccd_egress"`
-	PccdIngress  *ebpf.ProgramSpec `ebpf:"pccd_ingress"`
-	PccdMend     *ebpf.ProgramSpec `ebpf:"pccd_mend"`
-	PccdSegments *ebpf.ProgramSpec `ebpf:"pccd_segments"`
-	PccdTrace    *ebpf.ProgramSpec `ebpf:"pccd_trace"`
-	PccdTunnel   *ebpf.ProgramSpec `ebpf:"pccd_tunnel"`
-	PccdXdp      *ebpf.ProgramSpec `ebpf:"pccd_xdp"`
+	PccdDevice  *ebpf.ProgramSpec `ebpf:"pccd_device"`
+	PccdEgress  *ebpf.ProgramSpec `ebpf:"pccd_egress"`
+	PccdIngress *ebpf.ProgramSpec `ebpf:"pccd_ingress"`
+	PccdMend    *ebpf.ProgramSpec `ebpf:"pccd_mend"`
+	PccdTrace   *ebpf.ProgramSpec `ebpf:"pccd_trace"`
+	PccdTunnel  *ebpf.ProgramSpec `ebpf:"pccd_tunnel"`
+	PccdXdp     *ebpf.ProgramSpec `ebpf:"pccd_xdp"`
 }
 
 // BPFMapSpecs contains maps before they are loaded into the kernel.
@@ -467,14 +465,13 @@ type BPFVariables struct {
 //
 // It can be passed to LoadBPFObjects or ebpf.CollectionSpec.LoadAndAssign.
 type BPFPrograms struct {
-	PccdDevice   *ebpf.Program `ebpf:"pccd_device"`
-	PccdEgress   *ebpf.Program `ebpf:"pccd_egress"`
-	PccdIngress  *ebpf.Program `ebpf:"pccd_ingress"`
-	PccdMend     *ebpf.Program `ebpf:"pccd_mend"`
-	PccdSegments *ebpf.Program `ebpf:"pccd_segments"`
-	PccdTrace    *ebpf.Program `ebpf:"pccd_trace"`
-	PccdTunnel   *ebpf.Program `ebpf:"pccd_tunnel"`
-	PccdXdp      *ebpf.Program `ebpf:"pccd_xdp"`
+	PccdDevice  *ebpf.Program `ebpf:"pccd_device"`
+	PccdEgress  *ebpf.Program `ebpf:"pccd_egress"`
+	PccdIngress *ebpf.Program `ebpf:"pccd_ingress"`
+	PccdMend    *ebpf.Program `ebpf:"pccd_mend"`
+	PccdTrace   *ebpf.Program `ebpf:"pccd_trace"`
+	PccdTunnel  *ebpf.Program `ebpf:"pccd_tunnel"`
+	PccdXdp     *ebpf.Program `ebpf:"pccd_xdp"`
 }
 
 func (p *BPFPrograms) Close() error {
@@ -483,7 +480,6 @@ func (p *BPFPrograms) Close() error {
 		p.PccdEgress,
 		p.PccdIngress,
 		p.PccdMend,
-		p.PccdSegments,
 		p.PccdTrace,
 		p.PccdTunnel,
 		p.PccdXdp,

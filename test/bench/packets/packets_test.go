@@ -41,18 +41,18 @@ func BenchmarkHost(b *testing.B) {
 	// Without XDP on the headend, nothing else needs it either.
 	plainToStack, tunnel := newRouter(b, lab.NoForwarding, 1, inStack), newRouter(b, lab.EBPF, 1, inStack)
 	xdpToStack := newRouter(b, lab.EBPFXDP, 1, inStack)
-	stripped := newRouter(b, lab.EBPF, 1, inStack)
-	stripped.stripTunnel()
+	unsteered := newRouter(b, lab.NoForwarding, 1, inStack)
+	unsteered.steerAnotherPrefix()
 
-	cost := compare(b, 41, plain, xdp, many, plainToStack, tunnel, stripped, xdpToStack)
+	cost := compare(b, 41, plain, xdp, many, plainToStack, tunnel, unsteered, xdpToStack)
 	fmt.Print(heading)
 	row("XDP, 4 lists of 3 SIDs", cost[xdp], forwarding, cost[plain], 0.8)
 	row("The same, to neighbors without XDP", cost[xdpToStack], forwarding, cost[plainToStack], 0)
 	row("`ebpf` mode without XDP", cost[tunnel], forwarding, cost[plainToStack], 1.9)
-	row("The same, without the nexthop group and the ingress program", cost[stripped], forwarding, cost[plainToStack], 0)
+	row("A packet that is not steered, on a listed interface", cost[unsteered], "no pccd and no rule", cost[plainToStack], 0)
 	row("XDP with 10,000 policies", cost[many], "one policy", cost[xdp], 1.3)
 	fmt.Printf("| The generator, subtracted above | %.0f ns | | | | |\n", cost[nil])
-	noise(plain, xdp, many, plainToStack, tunnel, stripped, xdpToStack)
+	noise(plain, xdp, many, plainToStack, tunnel, unsteered, xdpToStack)
 	fmt.Printf("| XDP program alone, one policy | %.0f ns | | | | |\n", xdp.timeXDP())
 	fmt.Printf("| XDP program alone, 10,000 policies | %.0f ns | | | | |\n", many.timeXDP())
 	for _, line := range []struct {

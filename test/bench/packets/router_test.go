@@ -207,12 +207,10 @@ func (r *router) detach(names ...string) {
 	}
 }
 
-// stripTunnel leaves nothing but the tunnel's own program on a packet's way.
-func (r *router) stripTunnel() {
-	r.daemon.Kill()
-	r.detach("to-source")
-	nexthop := strings.Fields(r.Headend.IP("nexthop show dev to-a"))[1]
-	r.Headend.IP(fmt.Sprintf("route replace %v nhid %s metric 1", netip.PrefixFrom(destination(0), 64).Masked(), nexthop))
+// steerAnotherPrefix gives the packets pccd's rule and ingress program to pass.
+func (r *router) steerAnotherPrefix() {
+	r.daemon = r.StartDaemon(lab.EBPF, strings.Replace(configuration(1), "2001:db8:e::/64", "2001:db8:f::/64", 1))
+	r.daemon.AwaitUp(1)
 }
 
 func (r *router) count() (total uint64) {
