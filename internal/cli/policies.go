@@ -171,6 +171,7 @@ func (p *Printer) list(list *status.List) node {
 	if list.IsActive() {
 		p.noteShares(&n, list)
 	}
+	n.note(plain, phrases(when(len(list.Pushed) > 0, "pushes %s", join(list.Pushed, p.glyphs.arrow)), when(list.Via.IsValid(), "leaves by %s", list.Via)))
 	n.note(plain, links(list))
 	if list.Liveness != nil {
 		noteLiveness(&n, list.Liveness)
