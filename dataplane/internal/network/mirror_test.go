@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/test/lab"
 )
 
 func TestLinksHaveTheirKindAliasAndNames(t *testing.T) {
@@ -40,10 +42,13 @@ func TestIPv6MTUIsFollowed(t *testing.T) {
 }
 
 func TestMirrorIsQuietUnlessItPolls(t *testing.T) {
+	lab.LeaveToHost(t)
 	t.Parallel()
 	r := newRig(t)
 	r.await("a tick", func(c Changes) bool { return c.Tick })
 	r.SetPolling(false)
+	time.Sleep(pollInterval) // for a poll that has begun
+	r.Follow()
 	r.sysctl("ipv6/conf/a/mtu", "1400")
 	time.Sleep(pollInterval * 3 / 2)
 	if r.Follow().Tick {

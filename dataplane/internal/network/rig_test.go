@@ -1,6 +1,7 @@
 package network
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"runtime"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/test/lab"
 )
 
 const topology = `
@@ -38,6 +40,13 @@ func newRig(t *testing.T) *rig {
 	// Link-local addresses would appear at a time of their own.
 	r.sysctl("ipv6/conf/default/addr_gen_mode", "1")
 	r.ip(topology)
+	// The kernel takes in a carrier up to a second late, and then resets the link's IPv6 MTU.
+	lab.Eventually(t, func() error {
+		if links := r.ip("link show", "-brief"); strings.Count(links, " UP ") != 4 {
+			return errors.New("not every link is up:\n" + links)
+		}
+		return nil
+	})
 	conn, err := rtnl.Dial()
 	r.check(err)
 	t.Cleanup(func() { conn.Close() })
