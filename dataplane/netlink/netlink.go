@@ -41,6 +41,8 @@ type Dataplane struct {
 
 	parts   *reconciler
 	started bool
+	// polling is set while there is a policy for [Dataplane.pollSettings] to protect.
+	polling bool
 }
 
 // Open takes charge of pccd's kernel objects in the calling thread's network
@@ -135,7 +137,7 @@ func (d *Dataplane) Start() error {
 		return fmt.Errorf("loading the BPF programs: %w", err)
 	}
 	d.started = true
-	d.parts.sysctls.Watch(d.waker.signal)
+	d.parts.sysctls.Watch()
 	d.followFirewall()
 	d.parts.start(d.conn)
 	d.enforce()

@@ -11,9 +11,9 @@ func (d *Dataplane) Wake() <-chan struct{} { return d.waker.wake }
 // Poll implements [dataplane.Dataplane].
 func (d *Dataplane) Poll() dataplane.Events {
 	defer d.wakeIfBusy()
-	d.parts.sysctls.Follow()
-	d.followFirewall()
 	d.parts.follow()
+	d.pollSettings()
+	d.followFirewall()
 	d.waker.resume()
 	events := d.parts.step()
 	d.relay.forward(d.parts.senderVRF)
@@ -28,8 +28,8 @@ func (d *Dataplane) Sweep() error {
 
 // wakeIfBusy ends every call that may leave work for Poll.
 func (d *Dataplane) wakeIfBusy() {
+	d.setPolling(d.parts.sids.Len() > 0 || d.parts.policies.Len() > 0)
 	d.parts.propagate()
-	d.mirror.SetPolling(d.parts.sids.Len() > 0 || d.parts.policies.Len() > 0)
 	if d.parts.isBusy() {
 		d.waker.signal()
 	} else {

@@ -52,6 +52,8 @@ type reconciler struct {
 	// adoptedLinks are those of an earlier process's nexthops.
 	adoptedLinks   []int
 	started, swept bool
+	// ticked is set from the mirror's tick until the settings are polled.
+	ticked bool
 	// refusals counts the policies that could not be installed.
 	refusals uint64
 }
@@ -140,6 +142,7 @@ func (r *reconciler) follow() {
 
 // notice tells each part what changed in the network.
 func (r *reconciler) notice(changes network.Changes) {
+	r.ticked = r.ticked || changes.Tick
 	r.auditor.Notice(changes)
 	r.sids.Notice(changes)
 	lost, doubt := r.nexthops.Notice(changes)
@@ -186,7 +189,7 @@ func (r *reconciler) propagate() {
 
 // isBusy reports whether a part has work to do or something to tell. Call propagate first.
 func (r *reconciler) isBusy() bool {
-	return r.isFailingOver() || r.sids.IsStale() || r.policies.HasFailures() ||
+	return r.ticked || r.isFailingOver() || r.sids.IsStale() || r.policies.HasFailures() ||
 		r.fib.IsStale() || r.oversize.IsStale() || r.steering.IsStale() || r.attacher.IsStale() || r.devices.IsStale()
 }
 

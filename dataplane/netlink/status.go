@@ -20,6 +20,9 @@ const (
 // Status implements [dataplane.Dataplane].
 func (d *Dataplane) Status() dataplane.Status {
 	parts := d.parts
+	if !d.polling {
+		parts.sysctls.Follow() // so that a problem that was mended does not stand
+	}
 	status := dataplane.Status{
 		Encap:       map[string]string{},
 		Attachments: parts.attacher.Attachments(),

@@ -121,3 +121,19 @@ func TestAnotherProgramSetsTheTunnelSource(t *testing.T) {
 		want(lab.Headend6.String(), false)
 	}, lab.KernelSRv6)
 }
+
+// Nothing polls before the first policy, and legacy iptables sends no notification.
+func TestAFirewallThatComesWhileIdleIsSeen(t *testing.T) {
+	t.Parallel()
+	mode, l := lab.EBPFXDP, lab.New(t)
+	lab.LeaveToHost(t)
+	d := l.StartDaemon(mode, "")
+	l.Headend.Run("ip6tables-legacy", "-A", "FORWARD", "-d", lab.Destination6.String(), "-j", "DROP")
+	lists, few := members{onA(mode, 1, 1)}, lab.Flows(lab.Destination6, 20)
+	d.Reload(steered(policyOf(100, lists)))
+	wantPath(t, l.Offer(few), lab.Lost)
+	d.AwaitProblem("ip6tables-legacy", true)
+	l.Headend.Run("ip6tables-legacy", "-F")
+	d.AwaitProblem("ip6tables-legacy", false)
+	wantPath(t, l.Send(few), mode.ViaA().Path)
+}

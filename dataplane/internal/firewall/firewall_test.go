@@ -192,7 +192,7 @@ func TestReversePath(t *testing.T) {
 }
 
 // watch returns a function that waits to be woken with a state that is wanted.
-func watch(t *testing.T) (await func(wanted func(State) bool)) {
+func watch(t *testing.T) (w *Watcher, await func(wanted func(State) bool)) {
 	t.Helper()
 	woken := make(chan struct{}, 1)
 	w, err := Watch(func() {
@@ -209,7 +209,7 @@ func watch(t *testing.T) (await func(wanted func(State) bool)) {
 	if _, again := w.Take(); !changed || again {
 		t.Errorf("the first Take says changed = %v, and the second %v", changed, again)
 	}
-	return func(wanted func(State) bool) {
+	return w, func(wanted func(State) bool) {
 		t.Helper()
 		lab.Eventually(t, func() error {
 			select {
@@ -230,7 +230,8 @@ func is(want State) func(State) bool { return func(got State) bool { return diff
 func TestWatchFollowsChanges(t *testing.T) {
 	newNamespace(t)
 	run(t, baseChain("inet", "input", "drop"))
-	await := watch(t)
+	run(t, "ip xfrm policy") // the loading of a module sends no notification
+	w, await := watch(t)
 	await(is(State{Host: "nftables chain inet t c"}))
 	for _, step := range []struct {
 		script string
@@ -243,18 +244,28 @@ func TestWatchFollowsChanges(t *testing.T) {
 		{"ip xfrm policy flush", is(State{})},
 		{"ip xfrm policy setdefault fwd block", func(s State) bool { return len(s.IPsec) == 2 }},
 		{"ip xfrm policy setdefault fwd accept", is(State{})},
-		{"iptables-legacy -P OUTPUT DROP", is(State{Host: "iptables-legacy chain filter OUTPUT"})},
-		{"iptables-legacy -P OUTPUT ACCEPT", is(State{})},
 	} {
 		run(t, step.script)
 		await(step.wanted)
+	}
+
+	run(t, "iptables-legacy -P OUTPUT DROP")
+	await(func(s State) bool {
+		w.Poll()
+		return s.Host == "iptables-legacy chain filter OUTPUT"
+	})
+	run(t, "iptables-legacy -P OUTPUT ACCEPT")
+	w.PollNow()
+	if state, changed := w.Take(); !changed || state.Host != "" {
+		t.Errorf("changed = %v, and the state is %+v", changed, state)
 	}
 }
 
 // One transaction of this size overruns the socket.
 func TestWatchCopesWithAHugeRuleSet(t *testing.T) {
 	newNamespace(t)
-	await := watch(t)
+	run(t, "nft list tables") // loads the module
+	_, await := watch(t)
 	var rules strings.Builder
 	for i := range 20000 {
 		fmt.Fprintf(&rules, "oifname veth%d tcp dport %d drop\n", i%4000, i+1)

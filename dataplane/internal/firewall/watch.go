@@ -13,8 +13,6 @@ import (
 )
 
 const (
-	// Legacy iptables sends no notifications, and nor does the loading of a module.
-	pollInterval = time.Second
 	// After a reading the watcher rests so many times as long as that took, which
 	// bounds its share of a processor however large and busy the rules are.
 	restFactor = 4
@@ -31,6 +29,8 @@ const (
 type Watcher struct {
 	wake     func()
 	notified chan struct{}
+	// urgent takes a channel to close once a reading is done.
+	urgent   chan chan struct{}
 	stop     chan struct{}
 	stopOnce sync.Once
 	running  sync.WaitGroup
@@ -59,7 +59,8 @@ type subsystem struct {
 }
 
 // Watch reads the calling thread's network namespace, and then follows it on a
-// goroutine of its own, which calls wake whenever Take has a new state.
+// goroutine of its own, which calls wake whenever Take has a new state. It has
+// no timer: see [Watcher.Poll].
 func Watch(wake func()) (*Watcher, error) {
 	namespace, err := os.Open(namespacePath)
 	if err != nil {
@@ -67,7 +68,7 @@ func Watch(wake func()) (*Watcher, error) {
 	}
 	defer namespace.Close()
 	w := &Watcher{
-		wake: wake, notified: make(chan struct{}, 1), stop: make(chan struct{}), changed: true,
+		wake: wake, notified: make(chan struct{}, 1), urgent: make(chan chan struct{}), stop: make(chan struct{}), changed: true,
 		nftables: subsystem{
 			protocol: unix.NETLINK_NETFILTER, groups: 1 << (unix.NFNLGRP_NFTABLES - 1),
 			isLoaded: hasNftables, read: readNftables,
@@ -114,6 +115,25 @@ func (w *Watcher) Take() (state State, changed bool) {
 	return w.state, changed
 }
 
+// Poll has the goroutine look for what sends no notification: legacy iptables,
+// and the loading of a module. It does not wait.
+func (w *Watcher) Poll() {
+	select {
+	case w.notified <- struct{}{}:
+	default:
+	}
+}
+
+// PollNow is Poll that returns once Take has the outcome.
+func (w *Watcher) PollNow() {
+	done := make(chan struct{})
+	select {
+	case w.urgent <- done:
+		<-done
+	case <-w.stop:
+	}
+}
+
 // Close returns once wake will not be called again.
 func (w *Watcher) Close() {
 	w.stopOnce.Do(func() { close(w.stop) })
@@ -123,24 +143,30 @@ func (w *Watcher) Close() {
 func (w *Watcher) run() {
 	defer w.nftables.close()
 	defer w.ipsec.close()
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
+	notified := w.notified // nil during a rest
+	var rested <-chan time.Time
 	for {
 		select {
 		case <-w.stop:
 			return
-		case <-w.notified:
-		case <-poll.C:
+		case <-rested:
+			notified = w.notified
+		case done := <-w.urgent:
+			w.legacyDue = time.Time{}
+			w.refreshAndWake()
+			close(done)
+		case <-notified:
+			start := time.Now()
+			w.refreshAndWake()
+			notified = nil
+			rested = time.After(restFactor * time.Since(start))
 		}
-		start := time.Now()
-		if w.refresh() {
-			w.wake()
-		}
-		select {
-		case <-w.stop:
-			return
-		case <-time.After(restFactor * time.Since(start)):
-		}
+	}
+}
+
+func (w *Watcher) refreshAndWake() {
+	if w.refresh() {
+		w.wake()
 	}
 }
 
@@ -210,10 +236,7 @@ func (w *Watcher) subscribe(s *subsystem) error {
 				return
 			}
 			s.stale.Store(true)
-			select {
-			case w.notified <- struct{}{}:
-			default:
-			}
+			w.Poll()
 		}
 	})
 	return nil

@@ -51,7 +51,7 @@ func (m *Manager) Apply(encap features.Encap, mayWrite bool) {
 	m.watcher.lookAgain()
 }
 
-// Follow takes in what others have changed, once [Manager.Watch] has seen it.
+// Follow takes in what others have changed, and is cheap enough to call each second.
 // It does not fight them: what is now wrong becomes a problem until it is right.
 func (m *Manager) Follow() {
 	if !m.watcher.takeChanged() {

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/google/go-cmp/cmp"
 	logtest "github.com/sirupsen/logrus/hooks/test"
@@ -264,28 +263,25 @@ func TestChoicesOfOthersAreNotOverwritten(t *testing.T) {
 func TestChangesByOthersAreFollowed(t *testing.T) {
 	r := newRouter(t)
 	before := r.all()
-	woken := make(chan struct{}, 100)
-	r.Watch(func() { woken <- struct{}{} })
+	r.Watch()
 	defer r.Close()
 	r.Apply(seg6, true)
 	follow := func(conflict bool, problems ...string) {
 		t.Helper()
-		for r.TunnelSourceConflict() != conflict || len(r.problems.Texts()) != len(problems) {
-			select {
-			case <-woken:
-				r.Follow()
-			case <-time.After(lab.Patience):
-				t.Fatalf("not woken; the problems are %q", r.problems.Texts())
-			}
+		r.Follow()
+		if r.TunnelSourceConflict() != conflict {
+			t.Errorf("conflict = %v", !conflict)
 		}
 		r.wantProblems(problems...)
 	}
 	r.ip("sr tunsrc set fc00::99")
 	follow(true, "another program has set")
 	r.want(values{tunnelSource: "fc00::99"})
-	r.ip("sr tunsrc set ::")
-	follow(false)
-	r.want(values{tunnelSource: "fc00::1"})
+	for range 2 {
+		r.ip("sr tunsrc set ::")
+		follow(false)
+		r.want(values{tunnelSource: "fc00::1"})
+	}
 
 	r.set(values{ipv4HashPolicy: "0"})
 	follow(false, "net.ipv4.fib_multipath_hash_policy is 0")

@@ -2,34 +2,28 @@ package sysctl
 
 import (
 	"bytes"
-	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// The kernel announces no change of most of these settings.
-const pollInterval = time.Second
-
-// watcher polls on a goroutine of its own, so that the event loop sleeps while
-// nothing changes. Its descriptors stay in the namespace that they were opened in.
+// watcher tells cheaply whether a setting has changed, which the kernel does not
+// announce. It keeps its descriptors open, and makes no garbage.
 type watcher struct {
 	files []int
 	// socket answers request with the tunnel source.
 	socket  int
 	request []byte
 
-	changed, doubted atomic.Bool
-	stop, done       chan struct{}
+	last, spare []byte
 }
 
-// Watch calls wake, from another goroutine, whenever [Manager.Follow] has work.
-// A setting that cannot be opened is not watched; Apply says what is wrong with it.
-func (m *Manager) Watch(wake func()) {
+// Watch opens what [Manager.Follow] reads. A setting that cannot be opened is
+// not watched; Apply says what is wrong with it.
+func (m *Manager) Watch() {
 	if m.watcher != nil {
 		return
 	}
-	w := &watcher{stop: make(chan struct{}), done: make(chan struct{})}
+	w := &watcher{}
 	for _, path := range []string{ipv4Forwarding, ipv6Forwarding, ipv4HashPolicy, ipv6HashPolicy, flowLabel} {
 		if fd, err := unix.Open("/proc/sys/"+path, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
 			w.files = append(w.files, fd)
@@ -41,38 +35,26 @@ func (m *Manager) Watch(wake func()) {
 		m.log.WithError(err).Debug("cannot watch the SRv6 tunnel source")
 	}
 	m.watcher = w
-	go w.run(wake)
 }
 
 // Close ends Watch. The settings stay.
 func (m *Manager) Close() {
 	if m.watcher != nil {
-		close(m.watcher.stop)
-		<-m.watcher.done
+		m.watcher.closeAll()
 		m.watcher = nil
 	}
 }
 
-func (w *watcher) run(wake func()) {
-	defer close(w.done)
-	defer w.closeAll()
-	ticker := time.NewTicker(pollInterval)
-	defer ticker.Stop()
-	var last, now []byte
-	for {
-		select {
-		case <-w.stop:
-			return
-		case <-ticker.C:
-		}
-		doubted := w.doubted.Swap(false)
-		now = w.appendValues(now[:0])
-		if doubted || !bytes.Equal(now, last) {
-			w.changed.Store(true)
-			wake()
-		}
-		last, now = now, last
+// takeChanged reports whether a value differs from the last call's.
+func (w *watcher) takeChanged() bool {
+	if w == nil {
+		return false
 	}
+	now := w.appendValues(w.spare[:0])
+	changed := !bytes.Equal(now, w.last)
+	w.spare = w.last
+	w.last = now
+	return changed
 }
 
 // appendValues parses nothing: a reply is the same for as long as the value is.
@@ -105,8 +87,6 @@ func (w *watcher) closeAll() {
 // the next poll, the watcher would see no change.
 func (w *watcher) lookAgain() {
 	if w != nil {
-		w.doubted.Store(true)
+		w.last = nil
 	}
 }
-
-func (w *watcher) takeChanged() bool { return w != nil && w.changed.Swap(false) }
