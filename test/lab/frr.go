@@ -78,7 +78,7 @@ func (f *FRR) awaitConfigured() {
 // await is [Eventually] for routers, which take half a minute to start in a guest.
 func (f *FRR) await(check func() error) {
 	f.t.Helper()
-	for deadline := time.Now().Add(4 * Patience); time.Now().Before(deadline); time.Sleep(200 * time.Millisecond) {
+	for deadline := time.Now().Add(8 * Patience); time.Now().Before(deadline); time.Sleep(200 * time.Millisecond) {
 		if check() == nil {
 			return
 		}
