@@ -19,8 +19,8 @@ ip route 203.0.113.0/24 198.18.0.9
 ipv6 route 2001:db8:f::/48 2001:db8:e::9
 `
 
-// frrAdvertised is what the headend's BGP peer must hear.
-var frrAdvertised = []string{"198.18.0.0/24", "2001:db8:e::/64", "203.0.113.0/24", "2001:db8:f::/48"}
+// frrAdvertised is what the headend's BGP peer must show.
+var frrAdvertised = []string{"198.18.0.0/24", "2001:db8:e::/64", "203.0.113.0/24", "2001:db8:f::/48", "Updates:"}
 
 // frrWatch compares FRR's routes, next-hop resolution and advertisements with
 // what they were earlier.
@@ -33,8 +33,8 @@ type frrWatch struct {
 // frrAges are the uptime of a route and the remaining lifetime of an LSP.
 var frrAges = regexp.MustCompile(`, \d\d:\d\d:\d\d| +\d+ +0/0/0`)
 
-// read includes the LSP's sequence number and BGP's table versions, which keep
-// the trace of an advertisement that was withdrawn and made again.
+// read includes the LSP's sequence number and the count of BGP's updates, which
+// keep the trace of an advertisement that was withdrawn and made again.
 func (w *frrWatch) read() string {
 	var view strings.Builder
 	for _, command := range []string{"show ip route", "show ipv6 route", "show ip nht", "show ipv6 nht"} {
@@ -48,8 +48,16 @@ func (w *frrWatch) read() string {
 	return frrAges.ReplaceAllString(view.String(), "")
 }
 
+var (
+	// The peer selects again, by itself, when XDP changes the offloads of its end of a veth.
+	frrSelection = regexp.MustCompile(`(?m)^ [*>=u ]{2}i |table version is \d+`)
+	frrUpdates   = regexp.MustCompile(`Updates: +\d+ +\d+\n`)
+)
+
+// advertisements are the routes that the peer has heard, and in how many messages.
 func (w *frrWatch) advertisements() string {
-	return w.peer.Show("bgpd", "show bgp ipv4 unicast") + w.peer.Show("bgpd", "show bgp ipv6 unicast")
+	routes := w.peer.Show("bgpd", "show bgp ipv4 unicast") + w.peer.Show("bgpd", "show bgp ipv6 unicast")
+	return frrSelection.ReplaceAllString(routes, "") + frrUpdates.FindString(w.peer.Show("bgpd", "show bgp neighbors"))
 }
 
 // note waits until FRR has advertised its routes and come to rest.
