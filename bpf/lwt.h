@@ -53,7 +53,6 @@ GLOBAL int push_mpls(struct __sk_buff *skb, __u32 member_ref, const struct flow 
 // forwarded comes in again through the loopback link, with the TTL given.
 INLINE int route_again(struct __sk_buff *skb, const struct flow *flow, __u8 ttl)
 {
-	const int loopback = 1;
 	__be16 type = ETHER_IPV4;
 
 	if (flow->family != FAMILY_IPV4 || !skb->ingress_ifindex)
@@ -62,7 +61,7 @@ INLINE int route_again(struct __sk_buff *skb, const struct flow *flow, __u8 ttl)
 	if (bpf_skb_change_head(skb, ETHER_LEN, 0) ||
 	    bpf_skb_store_bytes(skb, __builtin_offsetof(struct ether, type), &type, sizeof(type), 0))
 		return discard(EVENT_DROP_PUSH_FAILED);
-	return bpf_redirect(loopback, BPF_F_INGRESS);
+	return bpf_redirect(LOOPBACK, BPF_F_INGRESS);
 }
 
 SEC("lwt_xmit")

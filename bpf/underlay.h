@@ -3,6 +3,8 @@
 
 #include "select.h"
 
+#define LOOPBACK 1
+
 enum hop_state {
 	HOP_UNKNOWN,
 	HOP_RESOLVED,
@@ -69,7 +71,8 @@ INLINE enum hop_state route_to(void *context, const struct first_sid *sid, const
 		.sport = label,
 		.dport = label >> 16,
 		.tot_len = length,
-		.ifindex = sid->link,
+		// Not the SID's own link, which may have forwarding off, and which the kernel would favor.
+		.ifindex = LOOPBACK,
 		.flowinfo = bpf_htonl(flow->tos << 20 | label),
 	};
 

@@ -62,8 +62,11 @@ func (d *Datapath) ReleaseTunnelKey(key policy.Key) {
 	}
 }
 
-// FragmentsKey returns the key for the routes that oversize marks lead to.
-func (d *Datapath) FragmentsKey() TunnelKey { return d.tunnelKey(objects.TunnelFragments, 0) }
+// FragmentsKey returns the key for the routes that an oversize mark leads to. It
+// differs by MTU only so that those routes share no nexthop.
+func (d *Datapath) FragmentsKey(mtu int) TunnelKey {
+	return d.tunnelKey(objects.TunnelFragments|uint32(storedMTU(mtu)), 0)
+}
 
 func (d *Datapath) tunnelKey(id, mark uint32) TunnelKey {
 	var source [16]byte
@@ -184,7 +187,9 @@ func detachDevice(near, far int, keep string) error {
 	for _, h := range deviceHooks(near, far) {
 		filters, err := h.filters()
 		if err == nil {
-			err = filters.Remove(func(filter hook.Filter) bool { return strings.HasPrefix(filter.Name, hookTunnel) && filter.Name != keep })
+			err = filters.Remove(func(filter hook.Filter) bool {
+				return strings.HasPrefix(filter.Name, hookTunnel) && filter.Name != keep
+			})
 		}
 		errs = append(errs, err)
 	}

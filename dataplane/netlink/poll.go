@@ -33,7 +33,7 @@ func (d *Dataplane) wakeIfBusy() {
 	if d.parts.isBusy() {
 		d.waker.signal()
 	} else {
-		d.waker.signalAt(d.parts.auditor.Next())
+		d.waker.signalAt(d.parts.auditor.Next(), d.parts.fib.NextFlush())
 	}
 }
 

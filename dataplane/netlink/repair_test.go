@@ -241,7 +241,7 @@ func TestNothingIsScheduledAtRest(t *testing.T) {
 	h.apply(steerBoth(viaA))
 	h.ip("nexthop flush")
 	h.await("rest", func() bool {
-		return h.counter(countRepairs) > 0 && !h.parts.isBusy() && h.parts.auditor.Next().IsZero()
+		return h.counter(countRepairs) > 0 && !h.parts.isBusy() && h.parts.auditor.Next().IsZero() && h.parts.fib.NextFlush().IsZero()
 	})
 	if h.waker.timer.Stop() {
 		t.Error("a timer was running")

@@ -2,10 +2,14 @@ package netlink
 
 import (
 	"fmt"
+	"net"
 	"strings"
 	"testing"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/pccd/pccd/dataplane"
+	"github.com/pccd/pccd/dataplane/internal/fwmark"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -109,5 +113,81 @@ func TestLinkWithTheTunnelDevicesNameIsLeftAlone(t *testing.T) {
 	h.check(h.Close(true))
 	if links := h.ip("link show"); strings.Contains(links, "pccd") {
 		t.Errorf("cleanup left:\n%s", links)
+	}
+}
+
+// The kernel caches an IPv6 route's length, source and MTU on its nexthop object.
+func TestRoutesThatShareANexthopKeepTheirOwnAttributes(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.ip(`nexthop add id 7 via fd00:2::2 dev b
+			route add ::/0 nhid 7
+			route add 2001:db8:7::/48 nhid 7
+			route add 2001:db8:e::/48 via fd00:1::2`)
+		changes := steerBoth(viaA, member(2, 1, "fc00:b::1"))
+		changes.Steer = append(changes.Steer, policy.Route{Destination: to("::/0"), Policy: color(1)})
+		h.apply(changes)
+		for _, first := range []string{"2001:db8:7::1", "2001:db8:8::1", "2001:db8:e::1"} {
+			h.ip("route add fd00:9::/64 dev a\nroute del fd00:9::/64\nroute get " + first)
+			h.shows("route get 2001:db8:7::1", "via fd00:2::2")
+			h.shows("route get 2001:db8:8::1", "encap")
+			h.wantSource("2001:db8:8::1", "fd00:2::1")
+			h.wantSource("2001:db8:e::1", "fd00:1::1")
+		}
+		if encap != dataplane.EncapKernel {
+			return
+		}
+		for _, mtu := range []int{1420, 1436} {
+			h.shows(fmt.Sprint("route get 2001:db8:e::1 mark ", fwmark.Oversize(mtu)), fmt.Sprint("mtu lock ", mtu))
+		}
+	})
+}
+
+func (h *headend) dial(address string) net.Conn {
+	h.t.Helper()
+	conn, err := net.Dial("udp", net.JoinHostPort(address, "9"))
+	h.check(err)
+	h.t.Cleanup(func() { conn.Close() })
+	return conn
+}
+
+func (h *headend) wantSource(destination, want string) {
+	h.t.Helper()
+	if got := h.dial(destination).LocalAddr().(*net.UDPAddr).IP.String(); got != want {
+		h.t.Errorf("a socket to %s has the source %s, want %s", destination, got, want)
+	}
+}
+
+func TestConnectedSocketFollowsSteering(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapEBPF)
+	h.ip("route add 2001:db8:e::/48 via fd00:2::2")
+	changes := steerBoth(viaA)
+	other := changes
+	other.Steer = []policy.Route{{Destination: to("2001:db8:f::/64"), Policy: color(1)}}
+	h.apply(other)
+	conn := h.dial("2001:db8:e::1")
+	// Only packets count here: the far ends are silent, and the neighbors permanent.
+	leavesBy := func(name string) bool {
+		sent := func() uint64 {
+			link, err := netlink.LinkByName(name)
+			h.check(err)
+			return link.Attrs().Statistics.TxPackets
+		}
+		const packets = 50
+		before := sent()
+		for range packets {
+			_, err := conn.Write([]byte("x"))
+			h.check(err)
+		}
+		return sent()-before >= packets
+	}
+	if !leavesBy("b") {
+		t.Fatal("before steering, the socket does not send by b")
+	}
+	h.apply(changes)
+	h.await("the socket to be steered", func() bool { return leavesBy("a") })
+	h.apply(policy.Changes{Unsteer: []policy.Destination{to(prefix6)}})
+	if !leavesBy("b") {
+		t.Error("the socket is still steered")
 	}
 }

@@ -1,6 +1,9 @@
 package netlink
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // waker wakes the RIB's goroutine when notifications wait or a time has come.
 // That goroutine reads the notifications itself.
@@ -38,10 +41,11 @@ func (w *waker) run(wait func() error) {
 // signal is safe for concurrent use.
 func (w *waker) signal() { post(w.wake) }
 
-// signalAt does nothing for the zero time.
-func (w *waker) signalAt(due time.Time) {
-	if !due.IsZero() {
-		w.timer.Reset(time.Until(due))
+// signalAt takes the earliest of the times that are not zero.
+func (w *waker) signalAt(times ...time.Time) {
+	times = slices.DeleteFunc(times, time.Time.IsZero)
+	if len(times) > 0 {
+		w.timer.Reset(time.Until(slices.MinFunc(times, time.Time.Compare)))
 	}
 }
 

@@ -82,9 +82,10 @@ func create(name string) (netlink.Link, error) {
 // configure leaves an end with no address, and no packets of its own to send.
 func configure(end netlink.Link, master int) error {
 	attrs := end.Attrs()
+	// IPv6 forwarding is inherited: writing it would delete the routes of router advertisements.
 	// Where /proc/sys is read-only the defaults stay, which serve all but rare paths.
 	for path, value := range map[string]string{
-		"ipv6/conf/%s/disable_ipv6": "0", "ipv6/conf/%s/forwarding": "1", "ipv4/conf/%s/forwarding": "1",
+		"ipv6/conf/%s/disable_ipv6": "0", "ipv4/conf/%s/forwarding": "1",
 		"ipv6/conf/%s/accept_ra": "0", "ipv4/conf/%s/accept_local": "1", "ipv4/conf/%s/rp_filter": "0",
 	} {
 		path = "net/" + fmt.Sprintf(path, attrs.Name)

@@ -72,6 +72,7 @@ func (t *Table) Write(desired iter.Seq2[rtnl.RouteKey, Desired]) audit.Request {
 		t.rules.countMark(e.RouteKey, e.Entry, -1)
 	}
 	t.writeRules()
+	t.flusher.flush()
 	return t.takeRequest()
 }
 
@@ -79,6 +80,7 @@ func (t *Table) Write(desired iter.Seq2[rtnl.RouteKey, Desired]) audit.Request {
 func (t *Table) WriteSupport(desired iter.Seq2[rtnl.RouteKey, Desired]) audit.Request {
 	t.addSupport(t.compare(desired))
 	t.writeRules()
+	t.flusher.flush()
 	return t.takeRequest()
 }
 

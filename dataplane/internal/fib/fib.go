@@ -53,6 +53,7 @@ type Table struct {
 	entries map[rtnl.RouteKey]Entry
 	failed  map[rtnl.RouteKey]error
 	rules   *rules
+	flusher flusher
 
 	// adopted are an earlier process's, and stay until they are desired or swept.
 	adopted         set.Of[rtnl.RouteKey]
@@ -69,7 +70,7 @@ type Table struct {
 // NewTable returns an empty table.
 func NewTable(conn rtnl.Batcher, view Network, programs Programs, labels LabelTable, problems *problem.List, log logrus.FieldLogger) *Table {
 	return &Table{
-		conn: conn, view: view, programs: programs, labels: labels, log: log, rules: newRules(conn, view, problems),
+		conn: conn, view: view, programs: programs, labels: labels, log: log, rules: newRules(conn, view, problems), flusher: flusher{conn: conn},
 		routes: map[rtnl.RouteKey]rtnl.Route{}, entries: map[rtnl.RouteKey]Entry{}, failed: map[rtnl.RouteKey]error{},
 	}
 }

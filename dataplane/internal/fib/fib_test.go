@@ -62,6 +62,10 @@ func (r *rig) take(line string) error {
 func (r *rig) Batch(requests []rtnl.Request) (errs []error) {
 	for _, request := range requests {
 		m := request.Message()
+		if isFlush(m) {
+			errs = append(errs, nil)
+			continue
+		}
 		route, _ := m.Route()
 		what := fmt.Sprintf("%s table %x metric %d", route.Prefix, route.Table, route.Metric)
 		if m.Type == unix.RTM_NEWRULE || m.Type == unix.RTM_DELRULE {
@@ -74,6 +78,11 @@ func (r *rig) Batch(requests []rtnl.Request) (errs []error) {
 		}
 	}
 	return errs
+}
+
+func isFlush(m rtnl.Message) bool {
+	route, _ := m.Route()
+	return route.Prefix == nowhere
 }
 
 func describe(m rtnl.Message) string {

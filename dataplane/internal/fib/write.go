@@ -42,6 +42,7 @@ func (t *Table) writeRoutes(routes []rtnl.Route) {
 		if old := t.routes[route.RouteKey]; !old.IsZero() && !route.IsLabel() && (old.Metric != route.Metric || route.Metric == 0) {
 			superseded = append(superseded, old)
 		}
+		t.flusher.notice(t.routes[route.RouteKey], route)
 		t.record(route.RouteKey, route)
 	}
 	t.deleteSuperseded(superseded)
@@ -72,6 +73,7 @@ func deletions(routes []rtnl.Route) []rtnl.Request {
 func (t *Table) deleteRoutes(routes []rtnl.Route) {
 	for i, err := range t.conn.Batch(deletions(routes)) {
 		if err == nil || rtnl.IsGone(err) {
+			t.flusher.notice(routes[i], rtnl.Route{})
 			t.record(routes[i].RouteKey, rtnl.Route{})
 		} else {
 			t.fail(routes[i].RouteKey, fmt.Errorf("the kernel would not delete the route: %w", err))

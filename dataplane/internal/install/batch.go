@@ -141,8 +141,14 @@ func (p *Policies) acquire(j *job, repair bool) {
 		all = append(all, members)
 	}
 	for i, members := range all {
+		var apartFrom []*nexthop.Update
+		for _, earlier := range j.updates {
+			if keys[i].Apart {
+				apartFrom = append(apartFrom, earlier.Update)
+			}
+		}
 		if len(members) > 0 {
-			j.updates = append(j.updates, keyedUpdate{keys[i], p.nexthops.Acquire(members)})
+			j.updates = append(j.updates, keyedUpdate{keys[i], p.nexthops.Acquire(members, apartFrom...)})
 		}
 	}
 	j.plan = planned
@@ -154,6 +160,8 @@ func (j *job) groupKeys(shape plan.Shape, uses []plan.Use) (keys []plan.GroupKey
 	if len(j.uses) == 0 && !shape.Tunnel {
 		uses = append(uses, plan.Use{Table: rtnl.MainTable, Family: rtnl.Family(j.Policy.Endpoint)})
 	}
+	// In this order each source gets the same nexthops every time.
+	slices.SortStableFunc(uses, func(a, b plan.Use) int { return a.Source.Compare(b.Source) })
 	for _, use := range uses {
 		if key := shape.Group(use); !slices.Contains(keys, key) {
 			keys = append(keys, key)

@@ -42,19 +42,22 @@ type Update struct {
 }
 
 // Acquire takes a nexthop for each member. A group cannot hold a nexthop twice,
-// so equal members get one each.
-func (t *Table) Acquire(members []Member) *Update {
-	u := &Update{members: members, singles: make([]*single, 0, len(members))}
+// so equal members get one each. It takes none that the other updates have.
+func (t *Table) Acquire(members []Member, apartFrom ...*Update) *Update {
+	taken := make([]*single, 0, len(members))
+	for _, other := range apartFrom {
+		taken = append(taken, other.singles...)
+	}
 	for _, member := range members {
-		s := t.singleFor(member.Target, u.singles)
+		s := t.singleFor(member.Target, taken)
 		s.users++
 		if s.id == 0 && !s.queued {
 			s.queued = true
 			t.creating = append(t.creating, s)
 		}
-		u.singles = append(u.singles, s)
+		taken = append(taken, s)
 	}
-	return u
+	return &Update{members: members, singles: taken[len(taken)-len(members):]}
 }
 
 func (t *Table) singleFor(target rtnl.Target, except []*single) *single {

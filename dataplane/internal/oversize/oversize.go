@@ -3,11 +3,13 @@
 // default route has the list's MTU, so that the kernel answers with Packet Too
 // Big or fragments them; the tunnel device then encapsulates the fragments.
 //
-// It owns the group that leads there, and says which routes the tables need.
+// It owns the groups that lead there, and says which routes the tables need.
 package oversize
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/audit"
@@ -22,7 +24,7 @@ var defaultIPv4, defaultIPv6 = netip.MustParsePrefix("0.0.0.0/0"), netip.MustPar
 
 // Programs says what a nexthop for fragments must tell the tunnel device's programs.
 type Programs interface {
-	FragmentsKey() ebpf.TunnelKey
+	FragmentsKey(mtu int) ebpf.TunnelKey
 }
 
 // Devices are the tunnel devices.
@@ -43,65 +45,72 @@ type Tables struct {
 	adopted  Adopted
 	problems *problem.List
 
-	group *nexthop.Group
-	stale bool
+	// Each MTU has a nexthop of its own, since the kernel caches one MTU for each.
+	groups map[int]*nexthop.Group
+	stale  bool
 }
 
 // New returns tables that hold nothing.
 func New(nexthops *nexthop.Table, devices Devices, programs Programs, adopted Adopted, problems *problem.List) *Tables {
-	return &Tables{nexthops: nexthops, devices: devices, programs: programs, adopted: adopted, problems: problems}
+	return &Tables{nexthops: nexthops, devices: devices, programs: programs, adopted: adopted, problems: problems, groups: map[int]*nexthop.Group{}}
 }
 
-// Invalidate records that the MTUs or the group may have changed.
+// Invalidate records that the MTUs or the groups may have changed.
 func (t *Tables) Invalidate() { t.stale = true }
 
 // IsStale reports whether Update is due.
 func (t *Tables) IsStale() bool { return t.stale }
 
-// Update writes the group, and returns all the routes that the tables are to hold.
-func (t *Tables) Update(mtus []int) ([]rtnl.Route, audit.Request) {
+// Update writes the groups, and returns all the routes that the tables are to hold.
+func (t *Tables) Update(mtus []int) (routes []rtnl.Route, _ audit.Request) {
 	t.stale = false
+	for mtu := range t.groups {
+		if !slices.Contains(mtus, mtu) {
+			t.replace(mtu, nil)
+		}
+	}
 	var err error
-	if len(mtus) == 0 {
-		t.replace(nil)
-	} else {
-		err = t.write(mtus)
+	for _, mtu := range mtus {
+		err = cmp.Or(t.write(mtu), err)
+		routes = append(routes, t.routes(mtu)...)
 	}
 	if key := (problem.Key{Code: problem.OversizeGroup}); err != nil {
 		t.problems.Raise(key, "packets too big for an SRv6 list get no answer: "+err.Error())
 	} else {
 		t.problems.Clear(key)
 	}
-	return t.routes(mtus), audit.Request{Retry: err != nil}
+	return routes, audit.Request{Retry: err != nil}
 }
 
-func (t *Tables) replace(group *nexthop.Group) {
-	if t.group != nil && t.group != group {
-		t.nexthops.Retire(t.group)
+func (t *Tables) replace(mtu int, group *nexthop.Group) {
+	if old := t.groups[mtu]; old != nil && old != group {
+		t.nexthops.Retire(old)
 	}
-	t.group = group
+	if group == nil {
+		delete(t.groups, mtu)
+	} else {
+		t.groups[mtu] = group
+	}
 }
 
-func (t *Tables) write(mtus []int) error {
+func (t *Tables) write(mtu int) error {
 	device, err := t.devices.Link(0)
 	if err != nil {
 		return err
 	}
-	update := t.nexthops.Acquire([]nexthop.Member{nexthop.TunnelMember(device, t.programs.FragmentsKey())})
+	update := t.nexthops.Acquire([]nexthop.Member{nexthop.TunnelMember(device, t.programs.FragmentsKey(mtu))})
 	t.nexthops.Create()
 	if _, err := update.Refused(); err != nil {
 		t.nexthops.Cancel(update)
 		return err
 	}
 	var candidates []uint32
-	for _, mtu := range mtus {
-		for _, key := range keys(mtu) {
-			candidates = append(candidates, t.adopted.AdoptedGroups(key)...)
-		}
+	for _, key := range keys(mtu) {
+		candidates = append(candidates, t.adopted.AdoptedGroups(key)...)
 	}
-	t.nexthops.Choose(update, t.group, candidates)
+	t.nexthops.Choose(update, t.groups[mtu], candidates)
 	t.nexthops.Write([]*nexthop.Update{update})
-	t.replace(update.Group())
+	t.replace(mtu, update.Group())
 	return update.Err()
 }
 
@@ -109,17 +118,16 @@ func keys(mtu int) []rtnl.RouteKey {
 	return []rtnl.RouteKey{{Table: fwmark.Oversize(mtu), Prefix: defaultIPv4}, {Table: fwmark.Oversize(mtu), Prefix: defaultIPv6}}
 }
 
-func (t *Tables) routes(mtus []int) (routes []rtnl.Route) {
-	if t.group.ID() == 0 {
+func (t *Tables) routes(mtu int) (routes []rtnl.Route) {
+	group := t.groups[mtu].ID()
+	if group == 0 {
 		return nil
 	}
-	for _, mtu := range mtus {
-		for _, key := range keys(mtu) {
-			route := fib.NewRoute(key)
-			route.MTU = uint32(mtu)
-			route.Nexthop = t.group.ID()
-			routes = append(routes, route)
-		}
+	for _, key := range keys(mtu) {
+		route := fib.NewRoute(key)
+		route.MTU = uint32(mtu)
+		route.Nexthop = group
+		routes = append(routes, route)
 	}
 	return routes
 }

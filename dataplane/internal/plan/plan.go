@@ -94,6 +94,7 @@ func (r *Planner) Plan(f policy.Forwarding, uses []Use) (*Plan, *dataplane.Failu
 		}
 		r.add(p, list)
 	}
+	p.Source = lowestSource(uses)
 	r.chooseCarrier(p, uses)
 	for i := range p.Lists {
 		list := &p.Lists[i]

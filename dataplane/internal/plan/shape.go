@@ -1,6 +1,8 @@
 package plan
 
 import (
+	"net/netip"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -23,6 +25,8 @@ type Shape struct {
 	Filtered bool
 	// RouteMTU is that of its routes to the tunnel device.
 	RouteMTU uint32
+	// Source is the lowest of its routes' IPv6 source addresses.
+	Source netip.Addr
 }
 
 // Purpose is what a group is for.
@@ -39,6 +43,8 @@ const (
 type GroupKey struct {
 	Purpose Purpose
 	use     Use
+	// Apart is set for a further IPv6 source. Such a group shares no nexthop with the others.
+	Apart bool
 }
 
 // Use is a kind of route into a policy.
@@ -48,6 +54,9 @@ type Use struct {
 	InVRF   bool
 	Binding bool
 	Returns Returns
+	// Source is that of an IPv6 route. The kernel caches one for each nexthop, so
+	// routes of different sources need different nexthops.
+	Source netip.Addr
 }
 
 // BindingUse is that of the route of an SRv6 binding SID.
@@ -55,14 +64,28 @@ func BindingUse() Use { return Use{Table: rtnl.MainTable, Family: unix.AF_INET6,
 
 // Group returns the group that a route points to.
 func (s Shape) Group(u Use) GroupKey {
+	apart := u.Family == unix.AF_INET6 && !u.Binding && u.Source != s.Source
+	if !apart {
+		u.Source = netip.Addr{}
+	}
 	switch {
 	case s.Drop:
 		return GroupKey{Purpose: ForDrop}
 	case s.Tunnel || u.Binding:
 		u.Family = 0
-		return GroupKey{Purpose: ForTunnel, use: u}
+		return GroupKey{Purpose: ForTunnel, use: u, Apart: apart}
 	case s.Labelled:
-		return GroupKey{Purpose: ForKernel, use: Use{Family: u.Family}}
+		return GroupKey{Purpose: ForKernel, use: Use{Family: u.Family, Source: u.Source}, Apart: apart}
 	}
-	return GroupKey{Purpose: ForKernel} // IPv4 routes may use IPv6 nexthops
+	return GroupKey{Purpose: ForKernel, use: Use{Source: u.Source}, Apart: apart} // IPv4 routes may use IPv6 nexthops
+}
+
+func lowestSource(uses []Use) (lowest netip.Addr) {
+	found := false
+	for _, u := range uses {
+		if u.Family == unix.AF_INET6 && !u.Binding && (!found || u.Source.Less(lowest)) {
+			lowest, found = u.Source, true
+		}
+	}
+	return lowest
 }

@@ -19,9 +19,10 @@ const (
 
 // From linux/nexthop.h.
 const (
-	nhaResilientGroup   = 12
-	nhaResilientBuckets = 1
-	groupTypeResilient  = 1
+	nhaResilientGroup     = 12
+	nhaResilientBuckets   = 1
+	nhaResilientIdleTimer = 2
+	groupTypeResilient    = 1
 )
 
 // Target is where a single nexthop sends packets. It is comparable.
@@ -70,7 +71,9 @@ func (n Nexthop) write(flags uint16) Request {
 		b = appendAttr(b, unix.NHA_GROUP, group)
 		if n.OneBucket {
 			b = appendAttr(b, unix.NHA_GROUP_TYPE, native.AppendUint16(nil, groupTypeResilient))
-			b = appendAttr(b, nhaResilientGroup|unix.NLA_F_NESTED, appendAttr(nil, nhaResilientBuckets, native.AppendUint16(nil, 1)))
+			// With no idle time the bucket returns at once to a member that was gone.
+			buckets := appendAttr(nil, nhaResilientBuckets, native.AppendUint16(nil, 1))
+			b = appendAttr(b, nhaResilientGroup|unix.NLA_F_NESTED, appendUint32(buckets, nhaResilientIdleTimer, 0))
 		}
 	case n.Blackhole:
 		b = appendAttr(b, unix.NHA_BLACKHOLE, nil)

@@ -146,10 +146,11 @@ func (d *decider) steered(s *steered) (fib.Desired, error) {
 		return desired, err
 	}
 	desired.Entry.Mirrored = s.table.mirrored
-	switch {
-	case s.table.vrf == "":
+	// IPv4 accepts a VRF's address as a source only in the VRF's table.
+	if s.table.vrf == "" || s.Prefix.Addr().Is6() {
 		desired.Route.Source = s.plain.source
-	case desired.Entry.Mark == 0:
+	}
+	if s.table.vrf != "" && desired.Entry.Mark == 0 {
 		desired.Second = d.hidden(s, desired.Route)
 	}
 	return desired, nil

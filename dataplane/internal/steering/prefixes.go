@@ -29,14 +29,18 @@ func (s *steered) key() rtnl.RouteKey {
 }
 
 func (s *steered) use() plan.Use {
-	return plan.Use{Table: s.table.number, Family: rtnl.Family(s.Prefix.Addr()), InVRF: s.table.vrf != "", Returns: s.plain.returns}
+	use := plan.Use{Table: s.table.number, Family: rtnl.Family(s.Prefix.Addr()), InVRF: s.table.vrf != "", Returns: s.plain.returns}
+	if s.Prefix.Addr().Is6() {
+		use.Source = s.plain.source
+	}
+	return use
 }
 
 // isLastResort reports whether it is a default route that applies after all the
 // table's more specific routes, which then need no throw routes.
 func (s *steered) isLastResort() bool {
 	_, exists := owntable.Default(s.table.number)
-	return s.Prefix.Bits() == 0 && exists && !(s.Prefix.Addr().Is4() && s.table.rejectsIPv4)
+	return s.Prefix.Bits() == 0 && exists && s.table.suppresses.family(s.Prefix.Addr())
 }
 
 // ownTable is the one that holds its route.
@@ -60,9 +64,8 @@ type table struct {
 	vrf string
 	// mirrored is set while the BPF programs know every route inside the
 	// steered prefixes, and so need not ask the kernel.
-	mirrored bool
-	// rejectsIPv4 is set if its default route is of a kind that no rule can suppress.
-	rejectsIPv4 bool
+	mirrored   bool
+	suppresses suppressible
 }
 
 // prefixes indexes the RIB's routes by destination, by table and by policy.

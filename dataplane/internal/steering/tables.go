@@ -66,7 +66,7 @@ func (r *Routes) describeTables() {
 }
 
 // describeTable settles whether a table is a VRF's, whether it is mirrored, and
-// where a steered IPv4 default goes.
+// where a steered default goes.
 func (r *Routes) describeTable(t *table) {
 	vrf, _ := r.view.VRF(t.number)
 	// What is mirrored takes only room that the RIB's routes leave.
@@ -77,13 +77,12 @@ func (r *Routes) describeTable(t *table) {
 	}
 	mirrored := (t.number == rtnl.MainTable || vrf.Name != "") && !r.view.HasPolicyRouting() &&
 		r.view.Size(t.number)+r.view.Size(unix.RT_TABLE_LOCAL) <= limit
-	defaults := r.view.Match(t.number, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
-	rejects := len(defaults) > 0 && slices.Contains([]uint8{unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT}, defaults[0].Type)
-	if mirrored == t.mirrored && vrf.Name == t.vrf && rejects == t.rejectsIPv4 {
+	suppresses := r.suppressible(t.number, vrf.Name != "")
+	if mirrored == t.mirrored && vrf.Name == t.vrf && suppresses == t.suppresses {
 		return
 	}
 	r.invalidateTable(t) // as it was, for the throw routes that are to go
-	t.rejectsIPv4 = rejects
+	t.suppresses = suppresses
 	if vrf.Name != t.vrf {
 		r.setVRF(t, vrf.Name)
 	}
@@ -101,5 +100,26 @@ func (r *Routes) setVRF(t *table, name string) {
 		old.InVRF = wasVRF
 		r.policies.AddRoute(s.Policy, s.use(), s.key())
 		r.policies.RemoveRoute(s.Policy, old)
+	}
+}
+
+// suppressible says, for each family, whether suppress_prefixlength tells a table's
+// default route from its other routes.
+type suppressible struct{ ipv4, ipv6 bool }
+
+func (s suppressible) family(addr netip.Addr) bool {
+	return addr.Is4() && s.ipv4 || addr.Is6() && s.ipv6
+}
+
+// suppressible knows two faults of the kernel. IPv4 suppresses no route that rejects.
+// IPv6 takes the length from whichever route last used the nexthop object, so no
+// default route, in any table that is looked up, may share one.
+func (r *Routes) suppressible(number uint32, inVRF bool) suppressible {
+	ipv6 := r.view.At(rtnl.RouteKey{Table: number, Prefix: netip.PrefixFrom(netip.IPv6Unspecified(), 0)})
+	rejecting := []uint8{unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT}
+	ipv4 := r.view.Match(number, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+	return suppressible{
+		ipv4: len(ipv4) == 0 || !slices.Contains(rejecting, ipv4[0].Type),
+		ipv6: !inVRF && !r.view.HasPolicyRouting() && !slices.ContainsFunc(ipv6, func(route rtnl.Route) bool { return route.Nexthop != 0 }),
 	}
 }
