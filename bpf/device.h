@@ -19,8 +19,9 @@
 // What a nexthop asks for. On a crossing frame it takes the place of the MAC addresses.
 struct order {
 	__be16 crossing;
-	__u16 pad;
-	__u32 arena;
+	__u16 arena;
+	// Crossing resets it.
+	__u32 priority;
 	// The flags of enum tunnel_flag, and the policy.
 	__u32 id;
 };
@@ -187,6 +188,10 @@ INLINE int encapsulate(struct __sk_buff *skb, const struct task *task, const str
 	if (member->kind == MEMBER_MPLS)
 		return task->crossed ? send_with_labels(skb, task, advance) : MUST_CROSS;
 
+	// Older kernels overrun the packets of a received UDP aggregate (rx-gro-list) with the new header.
+	if (!task->crossed && skb->gso_size && skb->ingress_ifindex && task->flow.protocol != PROTO_TCP)
+		return MUST_CROSS;
+
 	__u32 length = member->header_len;
 
 	if (!grow_for_ipv6(skb, length, task->crossed))
@@ -257,8 +262,9 @@ INLINE bool read_order(struct __sk_buff *skb, struct task *task)
 {
 	struct order order;
 
-	if (bpf_skb_load_bytes(skb, 0, &order, sizeof(order)) || order.crossing != CROSSING || order.arena != arena_id)
+	if (bpf_skb_load_bytes(skb, 0, &order, sizeof(order)) || order.crossing != CROSSING || order.arena != (__u16)arena_id)
 		return false;
+	skb->priority = order.priority;
 	task->id = order.id;
 	task->crossed = true;
 	return true;
@@ -278,7 +284,7 @@ int pccd_device(struct __sk_buff *skb)
 	if (verdict != MUST_CROSS)
 		return verdict;
 
-	struct order order = {.crossing = CROSSING, .arena = arena_id, .id = task.id};
+	struct order order = {.crossing = CROSSING, .arena = arena_id, .priority = skb->priority, .id = task.id};
 
 	return bpf_skb_store_bytes(skb, 0, &order, sizeof(order), 0) ? shoot(EVENT_DROP_PUSH_FAILED) : TC_ACT_OK;
 }

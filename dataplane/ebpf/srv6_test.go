@@ -345,7 +345,7 @@ func (r *rig) checkOffloads() {
 			if _, recent, _ := hook.TCXEgress(linkIn); recent {
 				r.write(left, frame)
 				sent, dropped := r.settle(), r.Events()["drop_aggregate_not_tcp"]
-				if r.usesDevice() != (len(sent) == 1) || r.usesDevice() != (dropped == 0) {
+				if r.usesDevice() != (len(sent) == 3) || r.usesDevice() != (dropped == 0) {
 					r.t.Errorf("a UDP aggregate led to %d frames: %v", len(sent), r.Events())
 				}
 			}

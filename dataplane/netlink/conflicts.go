@@ -1,10 +1,13 @@
 package netlink
 
 import (
+	"slices"
+
 	"github.com/pccd/pccd/dataplane/internal/conflict"
 	"github.com/pccd/pccd/dataplane/internal/firewall"
 	"github.com/pccd/pccd/dataplane/internal/install"
 	"github.com/pccd/pccd/dataplane/internal/problem"
+	"github.com/pccd/pccd/dataplane/internal/sysctl"
 )
 
 // conflicts holds what the last [conflict.Verdict] depended on, where no part owns that.
@@ -37,10 +40,20 @@ func (r *reconciler) giveWay() {
 	c.stale = false
 	c.carriers = carriers
 	c.sourceTaken = sourceTaken
+	allRPFilter, _ := sysctl.Current{}.Read("net/ipv4/conf/all/rp_filter")
 	verdict := conflict.Router{
 		View: r.mirror.View(), SIDs: r.sids, Encap: r.encap, Firewall: c.firewall, SourceTaken: sourceTaken,
 		Carriers: carriers, Tables: r.steering.Tables(), Ingress: c.ingress, Devices: r.devices.Names(),
+		AllRPFilter: allRPFilter != "0",
 	}.Assess()
+	var groupLinks []int
+	if carriers.Kernel > 0 {
+		groupLinks = r.sids.Links()
+	}
+	if !r.swept {
+		groupLinks = slices.Compact(slices.Sorted(slices.Values(slices.Concat(groupLinks, r.adoptedLinks))))
+	}
+	r.fib.SetGroupLinks(groupLinks)
 	r.programs.SetRouter(verdict.Programs)
 	for code, text := range verdict.Problems {
 		r.problems.Set(problem.Key{Code: code}, text)

@@ -1,8 +1,11 @@
 package netlink
 
 import (
+	"math"
+
 	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/install"
+	"github.com/pccd/pccd/dataplane/internal/steering"
 )
 
 // Wake implements [dataplane.Dataplane].
@@ -43,7 +46,7 @@ func (r *reconciler) step() dataplane.Events {
 	// Moving traffic off a failure goes before the audit that follows it.
 	if !r.isFailingOver() {
 		r.repairIfDue()
-		r.steering.FollowPlain()
+		r.steering.FollowPlain(steering.PlainPerStep)
 		r.resolve()
 	}
 	r.reinstall(r.policies.TakeStale(install.BatchSize))
@@ -58,7 +61,7 @@ func (r *reconciler) step() dataplane.Events {
 // settle brings every part up to date.
 func (r *reconciler) settle() {
 	r.follow()
-	r.steering.FollowPlain()
+	r.steering.FollowPlain(math.MaxInt)
 	r.resolve()
 	r.reinstall(r.policies.TakeStale(r.policies.Stale()))
 	r.flush()
@@ -94,9 +97,10 @@ func (r *reconciler) sweep() error {
 	r.nexthops.Sweep()
 	r.policies.Sweep()
 	r.attacher.Sweep()
+	r.swept = true
+	r.conflicts.stale = true
 	r.settle()
 	r.devices.Sweep(r.nexthops.UsesLink)
-	r.swept = true
 	if len(unclaimed) > 0 {
 		r.log.WithField("routes", len(unclaimed)).Info("swept what no source asked for again")
 	}

@@ -183,7 +183,7 @@ func (r *reconciler) propagate() {
 	if mtusChanged := r.policies.TakeMTUsChanged(); mtusChanged {
 		r.oversize.Invalidate()
 	}
-	r.conflicts.stale = r.conflicts.stale || sids.Links || tablesChanged || len(sids.AddedOrRemoved) > 0
+	r.conflicts.stale = r.conflicts.stale || sids.Links || tablesChanged || len(sids.AddedOrRemoved)+len(sids.Rerouted) > 0
 	r.giveWay()
 }
 

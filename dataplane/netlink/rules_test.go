@@ -3,6 +3,7 @@ package netlink
 import (
 	"fmt"
 	"net"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -190,4 +191,45 @@ func TestConnectedSocketFollowsSteering(t *testing.T) {
 	if !leavesBy("b") {
 		t.Error("the socket is still steered")
 	}
+}
+
+func TestGatewaysInsideASteeredPrefixStayUsable(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		changes := steerBoth(viaA, viaB)
+		changes.Steer = []policy.Route{{Destination: to("fd00::/16"), Policy: color(1)}, {Destination: to("10.0.0.0/8"), Policy: color(1)}}
+		h.apply(changes)
+		h.ip(`nexthop add id 7 via fd00:1::2 dev a
+			nexthop add id 8 via 10.0.1.2 dev a
+			route add 2001:db8:7::/48 via fd00:2::2
+			route add 2001:db8:7::/48 via fd00:2::2 dev b table 7`)
+		if out := h.ip("route get fd00:1::2 oif a"); strings.Contains(out, "encap") {
+			t.Errorf("a socket that is bound to a link is steered to its neighbor: %s", out)
+		}
+		h.shows("route get fd00:9::1", "encap")
+	})
+}
+
+func TestPacketsThatReenterTheStackAreNamed(t *testing.T) {
+	h := newHeadend(t, dataplane.EncapEBPF)
+	nft := func(script string) {
+		out, err := exec.Command("nft", script).CombinedOutput()
+		if err != nil {
+			t.Fatalf("%v: %s", err, out)
+		}
+	}
+	awaitProblem := func(text string, stands bool) {
+		h.await(text, func() bool { return strings.Contains(fmt.Sprint(h.Status().Problems), text) == stands })
+	}
+	h.ip("rule add fwmark 7 lookup 7")
+	changes := steerBoth(inClass(5, viaA))
+	changes.Steer[0].Table = 7
+	h.apply(changes)
+	h.wantProblem("")
+	nft(`table inet t { chain c { type filter hook forward priority 0; policy drop; oifname "pccd0" accept; }; }`)
+	awaitProblem("arrived on pccd0p", true)
+	nft(`add rule inet t c iifname "pccd0p" accept`)
+	awaitProblem("pccd0p", false)
+	h.sysctl("net/ipv4/conf/all/rp_filter", "2")
+	awaitProblem("all.rp_filter", true)
 }

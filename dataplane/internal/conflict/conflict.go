@@ -22,6 +22,7 @@ import (
 type FirstSIDs interface {
 	AnyInside(prefix netip.Prefix) bool
 	Links() []int
+	AnyOverTunnel() bool
 }
 
 // Router is all that a verdict depends on.
@@ -36,6 +37,8 @@ type Router struct {
 	// Tables have steered prefixes, and Ingress names where their traffic arrives.
 	Tables  []uint32
 	Ingress []string
+	// AllRPFilter is set if net.ipv4.conf.all.rp_filter is not 0.
+	AllRPFilter bool
 	// Devices names the tunnel devices.
 	Devices []string
 }
@@ -64,8 +67,7 @@ func (r Router) Assess() Verdict {
 		problem.XDPIdle: when(checks != "" && r.Encap.XDP,
 			"XDP leaves all packets to the stack, since it would bypass %s; remove that, or dataplane.xdp", checks),
 		problem.OutputRule: r.outputRule(),
-		problem.OuterFiltered: when(protectsOuter && fw.Forward != "" && r.Carriers.Tunnel > 0 && !r.namesOutput("pccd0"),
-			"SRv6 packets for IPsec pass %s, coming from pccd0p; accept them there, and give it a rule for oifname pccd0", fw.Forward),
+		problem.Reentry:    r.reentry(protectsOuter),
 		problem.ReversePath: when(r.Carriers.Filtered > 0,
 			"strict rp_filter drops replies from steered IPv4 prefixes that return by other links than their policy's; "+
 				"set dataplane.encap to auto, or rp_filter to 2"),
@@ -118,6 +120,21 @@ func (r Router) protectsOuter() bool {
 	return slices.ContainsFunc(r.Firewall.IPsec, func(s firewall.Selector) bool {
 		return s.Source.Contains(r.Encap.Source) && r.SIDs.AnyInside(s.Destination)
 	})
+}
+
+// reentry looks for what may drop the packets that a tunnel device gives back to the stack.
+func (r Router) reentry(protectsOuter bool) string {
+	const classZero = "packets of an empty class 0"
+	what := cmp.Or(
+		when(r.Carriers.Tunnel > 0 && protectsOuter, "SRv6 packets for IPsec"),
+		when(r.Carriers.Tunnel > 0 && r.SIDs.AnyOverTunnel(), "SRv6 packets whose route has a tunnel of its own"),
+		when(r.Carriers.Reenters > 0, classZero))
+	accepted := slices.ContainsFunc(r.Devices, func(name string) bool { return r.Firewall.NamesInput(name+"p") != "" })
+	if what != "" && r.Firewall.Forward != "" && !accepted {
+		return fmt.Sprintf("%s pass %s as if they had arrived on pccd0p; accept that input link there", what, r.Firewall.Forward)
+	}
+	return when(r.Carriers.Reenters > 0 && r.AllRPFilter,
+		"net.ipv4.conf.all.rp_filter drops the %s that re-enter on pccd0p; set it to 0, and set rp_filter on each link", classZero)
 }
 
 // outputRule looks for a rule on a link that steered packets really leave by. A

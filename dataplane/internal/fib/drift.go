@@ -14,9 +14,9 @@ import (
 
 // Notice corrects the records by what others changed.
 func (t *Table) Notice(changes network.Changes) audit.Request {
-	// The rules of a VRF name its links.
+	// Some rules name links.
 	relinked := slices.ContainsFunc(changes.Links, func(c network.LinkChange) bool {
-		return c.Old.Master != c.New.Master || c.Old.Name != c.New.Name && (c.New.Master != 0 || c.New.Table != 0) || c.Deleted && c.Old.Master != 0
+		return c.Old.Master != c.New.Master || c.Old.Name != "" && c.Old.Name != c.New.Name || c.Deleted && c.Old.Master != 0
 	})
 	t.rules.stale = t.rules.stale || changes.Rules || relinked
 	for _, change := range changes.Routes {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"slices"
 
 	"github.com/sirupsen/logrus"
 
@@ -32,6 +33,7 @@ type Programs interface {
 // Network is what others have put in the kernel.
 type Network interface {
 	At(key rtnl.RouteKey) []rtnl.Route
+	Link(index int) rtnl.Link
 	Links() []rtnl.Link
 	Rules() []rtnl.Rule
 }
@@ -107,6 +109,12 @@ func (t *Table) takeRequest() audit.Request {
 	request := t.request
 	t.request = audit.Request{}
 	return request
+}
+
+// SetGroupLinks gives the links of seg6 and MPLS nexthops, on which the rules depend.
+func (t *Table) SetGroupLinks(links []int) {
+	t.rules.stale = t.rules.stale || !slices.Equal(links, t.rules.groupLinks)
+	t.rules.groupLinks = links
 }
 
 // IsStale reports whether Write has rules to write, even with no route desired.

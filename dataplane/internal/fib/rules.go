@@ -20,6 +20,9 @@ type rules struct {
 	problems *problem.List
 
 	tables, marks set.Counts[inFamily]
+	// throws counts the IPv6 throw routes of each steered table.
+	throws     set.Counts[uint32]
+	groupLinks []int
 	// released counts the routes of release 499eb48, whose rules stay as long as they do.
 	released      int
 	releasedRules []rtnl.Rule
@@ -48,7 +51,7 @@ type block struct {
 func newRules(conn rtnl.Batcher, view Network, problems *problem.List) *rules {
 	return &rules{
 		conn: conn, view: view, problems: problems,
-		tables: set.Counts[inFamily]{}, marks: set.Counts[inFamily]{}, blocks: map[position]*block{},
+		tables: set.Counts[inFamily]{}, marks: set.Counts[inFamily]{}, throws: set.Counts[uint32]{}, blocks: map[position]*block{},
 	}
 }
 
@@ -64,6 +67,8 @@ func (r *rules) countRoute(route rtnl.Route, n int) {
 		changed = r.released == 0
 	case !isThrow(route):
 		changed = r.tables.Add(inFamily{route.Table, rtnl.Family(route.Prefix.Addr())}, n)
+	case route.Prefix.Addr().Is6():
+		changed = r.throws.Add(ownerOf(route.RouteKey).Table, n)
 	}
 	r.stale = r.stale || changed
 }
@@ -83,7 +88,7 @@ func (r *rules) write(adoptedMarks set.Of[inFamily]) (retry bool) {
 		return false
 	}
 	r.stale = false
-	wanted := layout{view: r.view, tables: r.tables, marks: maps.Clone(r.marks)}
+	wanted := layout{view: r.view, tables: r.tables, marks: maps.Clone(r.marks), throws: r.throws, groupLinks: r.groupLinks}
 	for mark := range adoptedMarks {
 		wanted.marks[mark]++
 	}

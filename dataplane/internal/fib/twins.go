@@ -1,6 +1,7 @@
 package fib
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -17,6 +18,8 @@ type layout struct {
 	view Network
 	// tables are pccd's own that have more than throw routes, and marks those in use.
 	tables, marks map[inFamily]int
+	throws        map[uint32]int
+	groupLinks    []int
 
 	rules []rtnl.Rule
 	// conflict describes a rule whose twin cannot stand directly ahead of it.
@@ -94,7 +97,17 @@ func (l *layout) addTwins(of rtnl.Rule, steered uint32, selectors []rtnl.Selecto
 	}
 	routes := owntable.Routes(steered)
 	defaults, exists := owntable.Default(steered)
+	// An IPv6 lookup that is bound to a link passes over throw routes, and would take a
+	// group with a nexthop there. The kernel checks gateways so, a routing daemon's too.
+	bound := of.Family == unix.AF_INET6 && !of.ByVRF && l.throws[steered] > 0 && l.isSteered(steered, of.Family)
 	for _, selector := range selectors {
+		for _, index := range l.groupLinks {
+			if name := l.view.Link(index).Name; bound && name != "" && !selector.IsInverted() && cmp.Or(selector.Outgoing, name) == name {
+				toLink := selector
+				toLink.Outgoing = name
+				add(toLink, steered, of.MinLength)
+			}
+		}
 		if l.tables[inFamily{routes, of.Family}] > 0 {
 			add(selector, routes, of.MinLength)
 		}

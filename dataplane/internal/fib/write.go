@@ -3,7 +3,10 @@ package fib
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -32,9 +35,15 @@ func (t *Table) writeRoutes(routes []rtnl.Route) {
 			requests[i] = route.Create()
 		}
 	}
-	var superseded []rtnl.Route
+	var superseded, sourceless []rtnl.Route
 	for i, err := range t.conn.Batch(requests) {
 		route := routes[i]
+		if errors.Is(err, unix.EINVAL) && route.Source.IsValid() {
+			// The address has just gone. The route must not wait for word of that.
+			route.Source = netip.Addr{}
+			sourceless = append(sourceless, route)
+			continue
+		}
 		if err != nil {
 			t.fail(route.RouteKey, fmt.Errorf("the kernel refused the route: %w", err))
 			continue
@@ -46,6 +55,9 @@ func (t *Table) writeRoutes(routes []rtnl.Route) {
 		t.record(route.RouteKey, route)
 	}
 	t.deleteSuperseded(superseded)
+	if len(sourceless) > 0 {
+		t.writeRoutes(sourceless)
+	}
 }
 
 // deleteSuperseded removes routes that have a successor at their key. The

@@ -83,6 +83,8 @@ func overwrite(registers []held, offset int, name string, data attributes) []hel
 	switch data.number(unix.NFTA_META_KEY) {
 	case unix.NFT_META_OIFNAME:
 		return append(registers, held{offset, byName})
+	case unix.NFT_META_IIFNAME:
+		return append(registers, held{offset, byInputName})
 	case unix.NFT_META_OIF:
 		return append(registers, held{offset, byIndex})
 	}

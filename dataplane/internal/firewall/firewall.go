@@ -44,7 +44,10 @@ type Selector struct {
 
 // NamesOutput returns a chain of IPv4 or IPv6 with a rule that compares the
 // output link with this one, as equal or as not equal, or else "".
-func (s State) NamesOutput(name string, index int) string { return s.outputs.find(name, index) }
+func (s State) NamesOutput(name string, index int) string { return s.outputs.find(name, index, false) }
+
+// NamesInput is NamesOutput for the name of the input link.
+func (s State) NamesInput(name string) string { return s.outputs.find(name, 0, true) }
 
 // Read reads the calling thread's network namespace. With an error, the state
 // assumes a firewall.

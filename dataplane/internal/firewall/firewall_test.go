@@ -169,6 +169,23 @@ func TestNamesOutput(t *testing.T) {
 	}
 }
 
+func TestNamesInput(t *testing.T) {
+	for script, named := range map[string]bool{
+		baseChain("inet", "forward", `iifname { "pccd0p", "lan" } accept`):    true,
+		baseChain("inet", "forward", `iifname "lan" oifname "pccd0p" accept`): false,
+		"iptables-legacy -A FORWARD -i pccd+ -j ACCEPT":                       true,
+		"ip6tables-legacy -A FORWARD -o pccd+ -j ACCEPT":                      false,
+	} {
+		t.Run("", func(t *testing.T) {
+			newNamespace(t)
+			run(t, script)
+			if state, err := Read(); err != nil || named != (state.NamesInput("pccd0p") != "") {
+				t.Errorf("%s\ngave %q, %v", script, state.NamesInput("pccd0p"), err)
+			}
+		})
+	}
+}
+
 func TestReversePath(t *testing.T) {
 	const match = " -t raw -A PREROUTING -m comment --comment first -m rpfilter --invert -j DROP"
 	for script, want := range map[string]string{

@@ -97,9 +97,11 @@ func (f legacyFamily) readTable(state *State, table string) error {
 		if hasStrictRPFilter(rules[f.matches : len(rules)-len(target)]) {
 			state.merge(State{ReversePath: chain})
 		}
-		mask := rule[f.outputLink+2*unix.IFNAMSIZ:][:unix.IFNAMSIZ]
-		if name := rule[f.outputLink:][:bytes.Count(mask, []byte{0xff})]; len(name) > 0 {
-			state.addOutput(between(byName, name, name), chain)
+		for form, at := range map[form]int{byName: f.outputLink, byInputName: f.outputLink - unix.IFNAMSIZ} {
+			mask := rule[at+2*unix.IFNAMSIZ:][:unix.IFNAMSIZ]
+			if name := rule[at:][:bytes.Count(mask, []byte{0xff})]; len(name) > 0 {
+				state.addOutput(between(form, name, name), chain)
+			}
 		}
 		offset += uint32(len(rule))
 		rules = rules[len(rule):]

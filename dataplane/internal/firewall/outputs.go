@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxOutputs is the most names and ranges of output links that are kept.
+// maxOutputs is the most names and ranges of links that are kept.
 const maxOutputs = 4096
 
 // form is how a rule spells a link.
@@ -22,10 +22,12 @@ const (
 	byIndex
 	// Ranges of indexes are compared in network order.
 	byBigEndianIndex
+	// byInputName is the one form that spells the input link.
+	byInputName
 )
 
 func (f form) size() int {
-	if f == byName {
+	if f == byName || f == byInputName {
 		return unix.IFNAMSIZ
 	}
 	return 4
@@ -35,7 +37,7 @@ type linkKey [unix.IFNAMSIZ]byte
 
 func (f form) key(name string, index int) (key linkKey) {
 	switch f {
-	case byName:
+	case byName, byInputName:
 		copy(key[:], name)
 	case byIndex:
 		binary.NativeEndian.PutUint32(key[:], uint32(index))
@@ -80,7 +82,7 @@ func (s *State) addOutput(links linkRange, chain string) {
 		return
 	}
 	if len(s.outputs) == maxOutputs {
-		s.merge(State{Unread: fmt.Sprintf("the firewall names more than %d output links; the rest are not checked", maxOutputs)})
+		s.merge(State{Unread: fmt.Sprintf("the firewall names more than %d links; the rest are not checked", maxOutputs)})
 		return
 	}
 	if s.outputs == nil {
@@ -90,11 +92,11 @@ func (s *State) addOutput(links linkRange, chain string) {
 }
 
 // find returns the least chain that fits, so that the answer is steady.
-func (o outputs) find(name string, index int) (found string) {
+func (o outputs) find(name string, index int, input bool) (found string) {
 	for links, chain := range o {
 		key := links.form.key(name, index)
 		within := bytes.Compare(links.first[:], key[:]) <= 0 && bytes.Compare(key[:], links.last[:]) <= 0
-		if within && (found == "" || chain < found) {
+		if within && input == (links.form == byInputName) && (found == "" || chain < found) {
 			found = chain
 		}
 	}

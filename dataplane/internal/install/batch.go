@@ -53,6 +53,19 @@ func (j *job) fail(list policy.ListKey, err error) {
 	}
 }
 
+// canWaitForRoutes is false for what may be a failover with many routes. There the lists
+// go first, and packets that are too big for them are lost until their route follows.
+func (j *job) canWaitForRoutes() bool {
+	routes := 0
+	for _, u := range j.uses {
+		routes += u.routes
+	}
+	leaves := func(old policy.Member) bool {
+		return !slices.ContainsFunc(j.plan.Lists, func(list plan.List) bool { return list.Key == old.Key })
+	}
+	return routes <= BatchSize || !slices.ContainsFunc(j.Members, leaves)
+}
+
 // Outcome is what Commit did.
 type Outcome struct {
 	// Moved are the policies whose routes must be written again.
@@ -104,7 +117,7 @@ func (p *Policies) stage(b *Batch) {
 		if j.plan != nil && j.installed {
 			b.live = true
 			b.mtus = append(b.mtus, j.plan.OversizeMTUs()...)
-			if mtu := j.plan.RouteMTU; mtu != 0 && mtu < j.shape.RouteMTU {
+			if mtu := j.plan.RouteMTU; mtu != 0 && mtu < j.shape.RouteMTU && j.canWaitForRoutes() {
 				j.shape.RouteMTU = mtu
 				b.narrowed = append(b.narrowed, j.Policy)
 			}

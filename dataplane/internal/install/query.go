@@ -34,24 +34,27 @@ func (p *Policies) Target(key policy.Key, use plan.Use) Target {
 
 // Carriers counts the installed policies by the flags of their [plan.Shape].
 type Carriers struct {
-	Tunnel, Seg6, Filtered int
+	Tunnel, Seg6, Filtered, Reenters int
+	// Kernel counts those on seg6 or MPLS nexthops.
+	Kernel int
 }
 
 func (c *Carriers) count(shape plan.Shape, n int) {
-	if shape.Tunnel {
-		c.Tunnel += n
+	add := func(count *int, applies bool) {
+		if applies {
+			*count += n
+		}
 	}
-	if shape.Seg6 {
-		c.Seg6 += n
-	}
-	if shape.Filtered {
-		c.Filtered += n
-	}
+	add(&c.Tunnel, shape.Tunnel)
+	add(&c.Kernel, shape.Seg6 || shape.Labelled && !shape.Tunnel)
+	add(&c.Seg6, shape.Seg6)
+	add(&c.Filtered, shape.Filtered)
+	add(&c.Reenters, shape.Reenters)
 }
 
 // InUse has 1 for each count above 0.
 func (c Carriers) InUse() Carriers {
-	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1)}
+	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1), min(c.Reenters, 1), min(c.Kernel, 1)}
 }
 
 // Carriers says how the installed policies are carried.

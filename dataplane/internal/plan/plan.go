@@ -136,6 +136,7 @@ func (r *Planner) chooseCarrier(p *Plan, uses []Use) {
 	filtered := has(func(u Use) bool { return u.Returns.IsRouted() })
 	p.Tunnel = p.Tunnel || p.Plain || has(func(u Use) bool { return u.InVRF }) || filtered && r.encap.Wanted != dataplane.EncapKernel
 	p.Filtered = filtered && !p.Tunnel && !p.Drop
+	p.Reenters = p.Plain && has(func(u Use) bool { return u.Indirect })
 	p.Unaided = !p.Tunnel && !r.encap.Ingress
 	if p.Tunnel || has(func(u Use) bool { return u.Binding }) {
 		p.RouteMTU = uint32(p.MTU)

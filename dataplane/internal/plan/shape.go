@@ -23,6 +23,8 @@ type Shape struct {
 	Labelled bool
 	// Filtered is set when strict rp_filter may drop the replies to its kernel groups.
 	Filtered bool
+	// Reenters is set when its class 0 may have to go through the stack again.
+	Reenters bool
 	// RouteMTU is that of its routes to the tunnel device.
 	RouteMTU uint32
 	// Source is the lowest of its routes' IPv6 source addresses.
@@ -54,6 +56,9 @@ type Use struct {
 	InVRF   bool
 	Binding bool
 	Returns Returns
+	// Indirect is set if only the stack can follow the ordinary route: it is in
+	// another table than the tunnel device's, or it encapsulates.
+	Indirect bool
 	// Source is that of an IPv6 route. The kernel caches one for each nexthop, so
 	// routes of different sources need different nexthops.
 	Source netip.Addr
@@ -73,6 +78,7 @@ func (s Shape) Group(u Use) GroupKey {
 		return GroupKey{Purpose: ForDrop}
 	case s.Tunnel || u.Binding:
 		u.Family = 0
+		u.Indirect = false
 		return GroupKey{Purpose: ForTunnel, use: u, Apart: apart}
 	case s.Labelled:
 		return GroupKey{Purpose: ForKernel, use: Use{Family: u.Family, Source: u.Source}, Apart: apart}

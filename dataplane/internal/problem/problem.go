@@ -25,7 +25,7 @@ const (
 	FirewallUnread     Code = "firewall_unread"
 	FirewallBypassed   Code = "firewall_bypassed"
 	OutputRule         Code = "output_rule"
-	OuterFiltered      Code = "outer_filtered"
+	Reentry            Code = "reentry"
 	ReversePath        Code = "rp_filter"
 	ReversePathRule    Code = "rp_filter_rule"
 	XDPIdle            Code = "xdp_idle"

@@ -50,8 +50,8 @@ func (r *Resolver) Addresses() int { return r.addresses.Size() }
 // Links returns, in order, the links that lead to first SIDs.
 func (r *Resolver) Links() []int { return slices.Sorted(maps.Keys(r.links)) }
 
-// UsesLink reports whether a link is among Links.
-func (r *Resolver) UsesLink(index int) bool { return r.links[index] > 0 }
+// AnyOverTunnel reports whether the route to an SRv6 first SID has a tunnel of its own.
+func (r *Resolver) AnyOverTunnel() bool { return r.overTunnels > 0 }
 
 // LabelLinks returns, in order, the links that lead to first labels.
 func (r *Resolver) LabelLinks() []int { return slices.Sorted(maps.Keys(r.labelLinks)) }

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"iter"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"github.com/gaissmai/bart"
@@ -83,6 +84,7 @@ type Resolver struct {
 	indirect set.Of[*firstSID]
 	// These count the hops on each link: all, those of labels, and those of SRv6 SIDs with several.
 	links, labelLinks set.Counts[int]
+	overTunnels       int
 
 	stale     set.Of[*firstSID]
 	changes   Changes
@@ -242,6 +244,9 @@ func (r *Resolver) countLinks(segment policy.Segment, hops []rtnl.Hop, n int) {
 		}
 	}
 	count(r.links)
+	if segment.Plane() == policy.SRv6 && slices.ContainsFunc(hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() }) {
+		r.overTunnels += n
+	}
 	if segment.Plane() == policy.MPLS {
 		count(r.labelLinks)
 	}

@@ -3,6 +3,7 @@ package rtnl
 import (
 	"math"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,11 +25,11 @@ type Rule struct {
 
 // Selector is the packets that a rule applies to: those that match all its set fields.
 type Selector struct {
-	From, To   netip.Prefix
-	Incoming   string
-	Mark, Mask uint32
-	tos        uint8
-	flags      uint32
+	From, To           netip.Prefix
+	Incoming, Outgoing string
+	Mark, Mask         uint32
+	tos                uint8
+	flags              uint32
 	// others are the remaining attributes, as the kernel gave them.
 	others string
 }
@@ -74,10 +75,13 @@ func (r Rule) write(kind, flags uint16) Request {
 	if r.Incoming != "" {
 		b = appendString(b, unix.FRA_IIFNAME, r.Incoming)
 	}
+	if r.Outgoing != "" {
+		b = appendString(b, unix.FRA_OIFNAME, r.Outgoing)
+	}
 	if r.MinLength != 0 {
 		b = appendUint32(b, unix.FRA_SUPPRESS_PREFIXLEN, r.MinLength-1)
 	}
-	return Request{kind, flags, append(b, r.others...)}
+	return Request{kind, flags, slices.Concat(b, []byte(r.others))}
 }
 
 // Rule reads a rule message.
@@ -108,6 +112,8 @@ func (m Message) Rule() (r Rule, ok bool) {
 			r.From = netip.PrefixFrom(asAddr(value), int(b[2]))
 		case unix.FRA_IIFNAME:
 			r.Incoming = asString(value)
+		case unix.FRA_OIFNAME:
+			r.Outgoing = asString(value)
 		case unix.FRA_SUPPRESS_PREFIXLEN:
 			r.MinLength = asUint32(value) + 1
 		case unix.FRA_GOTO:

@@ -1,6 +1,7 @@
 package steering
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -16,17 +17,24 @@ import (
 // route keeps it, so that steering changes nothing else.
 type plain struct {
 	// source is the address that the router's own sockets get.
-	source  netip.Addr
-	returns plan.Returns
+	source       netip.Addr
+	returns      plan.Returns
+	encapsulates bool
 }
 
-// maxPlainChanges is the most changed routes that are followed one by one.
-const maxPlainChanges = 1024
+const (
+	// maxPlainChanges is the most changed routes that are followed one by one.
+	maxPlainChanges = 1024
+	// PlainPerStep bounds how long a failover can have to wait for FollowPlain.
+	PlainPerStep = 512
+)
 
 // plainChanges are the ordinary routes that changed, or all.
 type plainChanges struct {
 	keys set.Of[rtnl.RouteKey]
 	all  bool
+	// queue has the prefixes that earlier changes may affect.
+	queue []*steered
 }
 
 func (r *Routes) plainOf(s *steered) (p plain) {
@@ -43,6 +51,7 @@ func (r *Routes) plainOf(s *steered) (p plain) {
 		}
 		return p
 	}
+	p.encapsulates = slices.ContainsFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() })
 	p.source = r.view.Source(routes[0], representative(key.Prefix))
 	if checked {
 		p.returns = plan.ReturnsBy(slices.DeleteFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !slices.Contains(strict, h.Link) }))
@@ -73,24 +82,41 @@ func (r *Routes) noticePlain(changes network.Changes) {
 	}
 }
 
-// FollowPlain brings steered routes up to date with the ordinary routes that they
-// stand in for. It may visit every prefix, and no failover has to wait for it.
-func (r *Routes) FollowPlain() {
+// FollowPlain brings up to limit steered routes up to date with the ordinary routes
+// that they stand in for.
+func (r *Routes) FollowPlain(limit int) {
+	c := &r.plainChanges
+	if len(c.queue) == 0 {
+		c.queue = r.takeAffected()
+	}
+	count := min(limit, len(c.queue))
+	for _, s := range c.queue[:count] {
+		if s.table != nil {
+			r.followPlain(s)
+		}
+	}
+	c.queue = c.queue[count:]
+}
+
+func (r *Routes) takeAffected() (affected []*steered) {
 	all, keys := r.plainChanges.all, r.plainChanges.keys.Take()
 	r.plainChanges.all = false
 	for _, t := range r.prefixes.tables {
 		if all {
 			for _, s := range t.All() {
-				r.followPlain(s)
+				affected = append(affected, s)
 			}
 			continue
 		}
+		inside := set.Of[*steered]{}
 		for key := range keys {
 			for _, s := range t.Subnets(key.Prefix) {
-				r.followPlain(s)
+				inside.Add(s)
 			}
 		}
+		affected = slices.AppendSeq(affected, maps.Keys(inside))
 	}
+	return affected
 }
 
 func (r *Routes) followPlain(s *steered) {

@@ -240,5 +240,5 @@ func (r *Routes) TakeLostBindings() []policy.Segment {
 
 // IsStale reports whether FollowPlain, TakeStale or TakeLostBindings has work.
 func (r *Routes) IsStale() bool {
-	return len(r.stale)+len(r.lostBindings)+len(r.plainChanges.keys) > 0 || r.plainChanges.all
+	return len(r.stale)+len(r.lostBindings)+len(r.plainChanges.keys)+len(r.plainChanges.queue) > 0 || r.plainChanges.all
 }

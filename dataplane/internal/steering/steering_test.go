@@ -92,7 +92,7 @@ func (r *rig) other(prefix string, changes ...func(*rtnl.Route)) {
 // want takes what is stale, and compares all the routes that are desired then.
 func (r *rig) want(want ...string) {
 	r.t.Helper()
-	r.FollowPlain()
+	r.FollowPlain(PlainPerStep)
 	maps.Insert(r.written, r.TakeStale())
 	var got []string
 	for _, desired := range r.written {

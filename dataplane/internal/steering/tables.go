@@ -92,15 +92,16 @@ func (r *Routes) describeTable(t *table) {
 }
 
 func (r *Routes) setVRF(t *table, name string) {
-	wasVRF := t.vrf != ""
-	t.vrf = name
+	was := t.vrf
 	r.plainChanges.all = true
 	for _, s := range t.All() {
+		t.vrf = was
 		old := s.use()
-		old.InVRF = wasVRF
+		t.vrf = name
 		r.policies.AddRoute(s.Policy, s.use(), s.key())
 		r.policies.RemoveRoute(s.Policy, old)
 	}
+	t.vrf = name
 }
 
 // suppressible says, for each family, whether suppress_prefixlength tells a table's
@@ -111,15 +112,15 @@ func (s suppressible) family(addr netip.Addr) bool {
 	return addr.Is4() && s.ipv4 || addr.Is6() && s.ipv6
 }
 
-// suppressible knows two faults of the kernel. IPv4 suppresses no route that rejects.
-// IPv6 takes the length from whichever route last used the nexthop object, so no
-// default route, in any table that is looked up, may share one.
+// suppressible knows the faults of the kernel. It suppresses no route that rejects. For
+// IPv6 it takes the length from whichever route last used the nexthop object, and
+// never suppresses for BPF, so no table that is looked up may have a default route.
 func (r *Routes) suppressible(number uint32, inVRF bool) suppressible {
 	ipv6 := r.view.At(rtnl.RouteKey{Table: number, Prefix: netip.PrefixFrom(netip.IPv6Unspecified(), 0)})
 	rejecting := []uint8{unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT}
 	ipv4 := r.view.Match(number, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
 	return suppressible{
 		ipv4: len(ipv4) == 0 || !slices.Contains(rejecting, ipv4[0].Type),
-		ipv6: !inVRF && !r.view.HasPolicyRouting() && !slices.ContainsFunc(ipv6, func(route rtnl.Route) bool { return route.Nexthop != 0 }),
+		ipv6: !inVRF && !r.view.HasPolicyRouting() && len(ipv6) == 0,
 	}
 }
