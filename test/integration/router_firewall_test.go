@@ -149,12 +149,13 @@ func TestRouterServiceUnderASteeredDefault(t *testing.T) {
 	t.Parallel()
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		b := newBench(t, mode)
-		b.addTable(`
+		b.Headend.NFT(`table inet router {
 			chain prerouting {
 				type nat hook prerouting priority dstnat
 				ip6 daddr 2001:db8:80::80 dnat ip6 to 2001:db8:e::1
 				ip daddr 203.0.113.80 dnat ip to 198.18.0.1
-			}`)
+			}
+		}`)
 		service := addresses("2001:db8:80::80", "203.0.113.80")
 		others := addresses("2001:db8:80::81", "203.0.113.81")
 		// The packets for others end here.

@@ -122,7 +122,7 @@ func TestRouterLetsALinkMove(t *testing.T) {
 		}
 		b.step("while the policy is up", arrives)
 		b.step("when another link takes its name and index", func(t *testing.T) {
-			b.Headend.IP("link add to-source index 12 up address 02:00:00:00:01:05 type veth peer name spare", "link set spare up")
+			b.Headend.IP("link add to-source index 12 up type veth peer name spare", "link set spare up")
 			lab.Eventually(t, func() error {
 				if !slices.ContainsFunc(attachmentsOf(d), func(a attachment) bool { return a.Interface == "to-source" }) {
 					return errors.New("the new link has no program")

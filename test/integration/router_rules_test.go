@@ -66,7 +66,7 @@ func TestRouterRPFilter(t *testing.T) {
 	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
 		b := newBench(t, mode)
 		const strict, loose = "1", "2"
-		b.setSysctl("net/ipv4/conf/to-b/rp_filter", strict)
+		b.Headend.SetSysctl("net/ipv4/conf/to-b/rp_filter", strict)
 		d := b.start(steered(policyOf(100, members{onA(mode, 1, 1)})))
 		repliesArrive := func(t *testing.T) {
 			t.Helper()
