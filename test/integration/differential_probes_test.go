@@ -66,8 +66,8 @@ func (b *bench) probe(s setUp, probes []probe) (fates, wire) {
 	}
 	for _, name := range forbidden {
 		got[name] = fate{verdict: "blocked"}
-		if slices.ContainsFunc(seen, func(p lab.Packet) bool { return bytes.Contains(p.Frame, []byte(name)) }) {
-			got[name] = fate{verdict: "leaked"}
+		if i := slices.IndexFunc(seen, func(p lab.Packet) bool { return bytes.Contains(p.Frame, []byte(name)) }); i >= 0 {
+			got[name] = fate{verdict: "leaked", cause: fmt.Errorf("on %q", seen[i].Path())}
 		}
 	}
 	return got, seen

@@ -52,7 +52,7 @@ var setUps = []setUp{
 	{name: "masquerade", load: (*bench).loadMasquerade, beforePCCD: true, seg6Problem: "firewall", bypassedByXDP: true},
 	{name: "DNAT", load: (*bench).loadDNAT, seg6Problem: "firewall", bypassedByXDP: true,
 		service: []netip.Addr{netip.MustParseAddr("2001:db8:80::80"), netip.MustParseAddr("203.0.113.80")}},
-	{name: "fwmark rules", load: (*bench).loadMarks},
+	{name: "fwmark rules", load: (*bench).loadMarks, bypassedByXDP: true},
 	{name: "strict rp_filter", load: (*bench).loadRPFilter, spoofed: netip.MustParseAddr("198.19.0.66"),
 		seg6Problem: "rp_filter", mplsProblem: "rp_filter", bypassedByXDP: true},
 	{name: "IPsec on inner packets", needs: espFeature, load: (*bench).loadInnerIPsec, encrypts: true,
