@@ -211,9 +211,9 @@ func (b *bench) loadOuterIPsec() {
 
 // The VRF's own way to the tail, and the way back, are leaked routes.
 func (b *bench) loadVRF() {
+	b.add(b.Headend, "route", "blackhole 2001:db8:e::66 table 88", "blackhole 198.18.0.66 table 88",
+		"2001:db8:e::/48 via 2001:db8:b::2 dev to-b table 88", "198.18.0.0/15 via 10.0.11.2 dev to-b table 88")
 	b.Headend.IP("link add blue up type vrf table 88", "link set to-source master blue",
-		"route add 2001:db8:e::/48 via 2001:db8:b::2 dev to-b vrf blue", "route add 198.18.0.0/15 via 10.0.11.2 dev to-b vrf blue",
-		"route add blackhole 2001:db8:e::66 vrf blue", "route add blackhole 198.18.0.66 vrf blue",
 		"route add 2001:db8:5::/64 dev blue", "route add 10.0.5.0/24 dev blue")
 	b.undo(func() { b.Headend.IP("link del blue") })
 }
@@ -226,6 +226,10 @@ func stacked(commands ...string) func(*bench) {
 		b.addStackedLink(b.Source, "edge", 6, commands,
 			[]string{"route add 2001:db8:5::2 via 2001:db8:6::2", "route add 10.0.5.2 via 10.0.6.2"},
 			[]string{"route add 2001:db8:e::/48 via 2001:db8:6::1 src 2001:db8:5::2", "route add 198.18.0.0/15 via 10.0.6.1 src 10.0.5.2"})
+		// Attaching a program may drop what the link is sending.
+		if b.daemon != nil {
+			defer b.daemon.AwaitProgram("edge")
+		}
 		// Without MPLS in the kernel, the configuration ties the first label to its link.
 		if b.mode.MPLS && !lab.HasMPLS() {
 			return

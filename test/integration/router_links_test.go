@@ -2,7 +2,6 @@ package integration
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -89,14 +88,6 @@ func (w wire) redirected() (destinations []netip.Addr) {
 	return destinations
 }
 
-type attachment struct{ Interface, Hook string }
-
-func attachmentsOf(d *lab.Daemon) []attachment {
-	var dataplane struct{ Attachments []attachment }
-	d.Get("dataplane", &dataplane)
-	return dataplane.Attachments
-}
-
 // A link keeps its programs when it moves. In b, it must forward as b's routes say.
 func TestRouterLetsALinkMove(t *testing.T) {
 	t.Parallel()
@@ -123,12 +114,7 @@ func TestRouterLetsALinkMove(t *testing.T) {
 		b.step("while the policy is up", arrives)
 		b.step("when another link takes its name and index", func(t *testing.T) {
 			b.Headend.IP("link add to-source index 12 up type veth peer name spare", "link set spare up")
-			lab.Eventually(t, func() error {
-				if !slices.ContainsFunc(attachmentsOf(d), func(a attachment) bool { return a.Interface == "to-source" }) {
-					return errors.New("the new link has no program")
-				}
-				return nil
-			})
+			d.AwaitProgram("to-source")
 			arrives(t)
 		})
 		b.step("while the policy drops", func(t *testing.T) {
@@ -153,7 +139,7 @@ func TestRouterGenericXDPSendsWholeFrames(t *testing.T) {
 		// Unlike StartDaemon, this leaves the source its offloads.
 		d := b.Headend.NewDaemon(mode, "dataplane: {interfaces: [lan]}\n"+steered(policyOf(100, members{onA(mode, 1, 1)})))
 		d.Start()
-		if attachments := attachmentsOf(d); !slices.Contains(attachments, attachment{"lan", "xdp-generic"}) {
+		if attachments := d.Attachments(); !slices.Contains(attachments, lab.Attachment{Interface: "lan", Hook: "xdp-generic"}) {
 			t.Fatalf("the programs are at %+v", attachments)
 		}
 		b.AwaitLinks()

@@ -55,3 +55,27 @@ func (d *Daemon) AwaitProblem(word string, stands bool) {
 		return nil
 	})
 }
+
+// Attachment is a program of pccd's on a link.
+type Attachment struct{ Interface, Hook string }
+
+// Attachments lists the daemon's programs.
+func (d *Daemon) Attachments() []Attachment {
+	d.t.Helper()
+	var dataplane struct{ Attachments []Attachment }
+	d.Get("dataplane", &dataplane)
+	return dataplane.Attachments
+}
+
+// AwaitProgram waits until a link has a program.
+func (d *Daemon) AwaitProgram(link string) {
+	d.t.Helper()
+	Eventually(d.t, func() error {
+		d.t.Helper()
+		attachments := d.Attachments()
+		if !slices.ContainsFunc(attachments, func(a Attachment) bool { return a.Interface == link }) {
+			return fmt.Errorf("%s has no program; they are at %+v", link, attachments)
+		}
+		return nil
+	})
+}
