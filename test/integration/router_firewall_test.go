@@ -174,7 +174,8 @@ func TestRouterServiceUnderASteeredDefault(t *testing.T) {
 			} {
 				wantDelivered(t, b.Deliver(flows), lab.Plain)
 			}
-			if counted := activeBytes(d) - before; counted > 0 {
+			// With kernel nexthops a list counts packets as they arrive, ahead of NAT.
+			if counted := activeBytes(d) - before; counted > 0 && mode.Encap != "kernel" {
 				t.Errorf("the policy counted %d bytes of the service's", counted)
 			}
 		}

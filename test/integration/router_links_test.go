@@ -26,17 +26,19 @@ func TestRouterSendsNoRedirect(t *testing.T) {
 		d := b.start(config)
 		lan := b.A.Tap("to-headend", "a")
 
-		host := 100
+		senders := addresses("2001:db8:a::100", "10.0.10.100")
 		noRedirect := func(t *testing.T) {
 			t.Helper()
 			// The kernel limits redirects for each sender, and IPv6's for each destination.
-			host++
 			var flows []lab.Flow
 			var neighbors []string
-			for i, sender := range addresses(fmt.Sprint("2001:db8:a::", host), fmt.Sprint("10.0.10.", host)) {
-				neighbors = append(neighbors, fmt.Sprintf("neighbor add %v lladdr 02:00:00:00:0a:99 dev to-a", sender))
+			for i := range unsteered {
 				unsteered[i] = unsteered[i].Next()
-				flows = append(flows, lab.Flow{Source: sender, Destination: bothDestinations[i]}, lab.Flow{Source: sender, Destination: unsteered[i]})
+				for _, destination := range []netip.Addr{bothDestinations[i], unsteered[i]} {
+					senders[i] = senders[i].Next()
+					neighbors = append(neighbors, fmt.Sprintf("neighbor add %v lladdr 02:00:00:00:0a:99 dev to-a", senders[i]))
+					flows = append(flows, lab.Flow{Source: senders[i], Destination: destination})
+				}
 			}
 			b.Headend.IP(neighbors...)
 			lan.Packets()

@@ -45,12 +45,14 @@ func TestRouterCarries(t *testing.T) {
 		for vni, near := range map[int]*lab.Node{1: b.Source, 2: b.Headend} {
 			addVXLAN(near, b.Tail, vni, near == b.Headend)
 		}
-		aggregates := func(t *testing.T) {
+		aggregates := func(t *testing.T, ownSegments bool) {
 			tap := b.A.Tap("to-headend", "a")
 			defer tap.Close()
 			for _, destination := range bothDestinations {
 				check(t, prefixed("UDP_SEGMENT from a veth", sendSegments(b.Source, b.Tail, destination)))
-				check(t, prefixed("UDP_SEGMENT from the router", sendSegments(b.Headend, b.Tail, destination)))
+				if ownSegments {
+					check(t, prefixed("UDP_SEGMENT from the router", sendSegments(b.Headend, b.Tail, destination)))
+				}
 			}
 			for _, overlay := range []struct {
 				from *lab.Node
@@ -61,10 +63,11 @@ func TestRouterCarries(t *testing.T) {
 			}
 			check(t, wire(tap.Packets()).follows(viaA))
 		}
-		b.step("aggregates, with offloads on the way out", aggregates)
+		b.step("aggregates, with offloads on the way out", func(t *testing.T) { aggregates(t, true) })
 		b.step("aggregates, without", func(t *testing.T) {
 			b.Headend.SetOffload("to-a", lab.TXChecksum, false)
-			aggregates(t)
+			// Linux 6.1 refuses UDP_SEGMENT on any route to such a link, as kernel nexthops are.
+			aggregates(t, mode.Encap != "kernel")
 		})
 	}, lab.EBPF.AlsoInGuest(), lab.EBPFXDP, lab.EBPFMPLS, lab.KernelSRv6, lab.KernelMPLS)
 }

@@ -63,9 +63,10 @@ func TestGuestsRunWhatTheHostSkipped(t *testing.T) {
 	t.Parallel()
 	tr := newTree(t, "test", "test-results.awk", "test-summary.awk")
 	tr.program("scripts/vm-run", "#!/bin/bash\n[[ $3 == -p ]] || PCCD_GUEST=$2 exec \"${@:5}\"\n")
+	tr.program("scripts/guest-schedule", "#!/bin/bash\nPOLICY=$1 exec \"${@:2}\"\n")
 	tr.write("go.mod", "module example.com/m\n")
 	for dir, tests := range map[string][]string{
-		"test/integration":   {"TestNew", "TestCLIShow", "TestCLIInAVRF", "TestLiveness", "TestBGP"},
+		"test/integration":   {"TestNew", "TestCLIShow", "TestCLIInAVRF", "TestLiveness", "TestFRRWithISIS", "TestMTU"},
 		"test/lab":           nil,
 		"dataplane/pure":     {"TestPure"},
 		"dataplane/one/same": {"TestOne"},
@@ -75,9 +76,10 @@ func TestGuestsRunWhatTheHostSkipped(t *testing.T) {
 			`
 func say(t *testing.T) {
 	t.Log(t.Name(), "was told:", os.Getenv("PCCD_HOST_SKIPPED"))
-	if t.Name() == "TestNew" || t.Name() == "TestLiveness" || t.Name() == "TestBGP" {
+	t.Log(t.Name(), "is scheduled as", os.Getenv("POLICY"))
+	if t.Name() == "TestNew" || t.Name() == "TestLiveness" || t.Name() == "TestFRRWithISIS" || t.Name() == "TestMTU" {
+		t.Run("srv6", func(*testing.T) {})
 		t.Run("srv6-xdp", func(*testing.T) {})
-		t.Run("mpls-xdp", func(*testing.T) {})
 	}
 }
 `
@@ -103,13 +105,14 @@ func say(t *testing.T) {
 		}
 		wantText(t, string(log), told...)
 	}
-	// A test that one guest has to itself runs there in every mode.
-	const liveness, bgp = "Liveness Liveness/srv6-xdp Liveness/mpls-xdp", "BGP BGP/srv6-xdp BGP/mpls-xdp"
+	// Only a test that is in no list has its modes shared out.
+	whole := func(test string) string { return fmt.Sprintf(" %s %[1]s/srv6 %[1]s/srv6-xdp", test) }
 	tr.run(0, "test", "guest", "6.1", "6.12")
-	wantRan("6.1", "One Other New New/mpls-xdp CLIInAVRF "+liveness, "TestNew was told: TestCLIInAVRF/ebpf\n")
-	wantRan("6.12", "One Other New New/srv6-xdp CLIInAVRF "+bgp, "TestOther was told: TestOther\n")
+	wantRan("6.1", "One Other New New/srv6 CLIInAVRF"+whole("MTU")+whole("Liveness"),
+		"TestNew was told: TestCLIInAVRF/ebpf\n", "TestNew is scheduled as batch", "TestLiveness is scheduled as other")
+	wantRan("6.12", "One Other New New/srv6-xdp CLIInAVRF"+whole("FRRWithISIS")+whole("MTU"), "TestOther was told: TestOther\n")
 	tr.run(0, "test", "guest", "6.12")
-	wantRan("6.12", "One Other New New/srv6-xdp New/mpls-xdp CLIInAVRF "+liveness+" "+bgp)
+	wantRan("6.12", "One Other"+whole("New")+" CLIInAVRF"+whole("FRRWithISIS")+whole("MTU")+whole("Liveness"))
 
 	tr.setenv("RUN=TestPure")
 	wantText(t, tr.run(1, "test", "guest", "6.12"), "no test passed")
