@@ -42,6 +42,13 @@ INLINE void address_to_stack(struct __sk_buff *skb)
 	bpf_skb_store_bytes(skb, 0, mac, sizeof(mac), 0);
 }
 
+// A packet that has waited for a neighbor goes to the neighbor of its route, which
+// would be the tunnel device's. Crossing takes its route from it.
+INLINE bool must_shed_route(const struct task *task, enum hop_state state)
+{
+	return state == HOP_UNRESOLVED && !task->crossed;
+}
+
 // follow_plain_routing sends class 0 as if there were no policy. Netfilter has seen
 // the packet, so it goes through the stack again only where no program can send it.
 GLOBAL int follow_plain_routing(struct __sk_buff *skb, const struct task *task)
@@ -49,17 +56,26 @@ GLOBAL int follow_plain_routing(struct __sk_buff *skb, const struct task *task)
 	if (!task)
 		return TC_ACT_SHOT;
 	// The mark has brought it back, so its table has no route.
-	if (task->crossed || (task->plain_mark && skb->mark == task->plain_mark))
+	if (task->plain_mark && skb->mark == task->plain_mark)
 		return shoot(EVENT_DROP_LOOP);
-	note(EVENT_PLAIN_ROUTED);
+
+	struct first_hop hop = {};
+	enum hop_state state = HOP_FOR_STACK;
+
 	if (task->id & TUNNEL_OWN_TABLE) {
 		struct bpf_fib_lookup query;
-		struct first_hop hop = {};
 
 		describe_flow(&query, skb->ifindex, &task->flow);
-		if (look_up(skb, &query, &hop) != HOP_FOR_STACK)
-			return send_to(skb, &hop, false);
+		state = look_up(skb, &query, &hop);
 	}
+	if (must_shed_route(task, state))
+		return MUST_CROSS;
+	// Its mark did not cross with it.
+	if (state == HOP_FOR_STACK && task->crossed)
+		return shoot(EVENT_DROP_NO_POLICY);
+	note(EVENT_PLAIN_ROUTED);
+	if (state != HOP_FOR_STACK)
+		return send_to(skb, &hop, false);
 	skb->mark = task->plain_mark;
 	store_ttl(skb, ETHER_LEN, &task->flow, task->flow.ttl + 1);
 	address_to_stack(skb);
@@ -124,30 +140,25 @@ GLOBAL int store_outer(struct __sk_buff *skb, const struct task *task)
 	return true;
 }
 
-// send_outer hands an SRv6 packet to its first hop, or to the stack.
-GLOBAL int send_outer(struct __sk_buff *skb, const struct task *task, __u32 length)
+GLOBAL int route_outer(struct __sk_buff *skb, const struct task *task, __u32 length, struct first_hop *hop)
 {
 	struct settings *settings = get_settings();
 	struct member *member = task ? dereference(task->picked) : NULL;
 
-	if (!settings || !member)
-		return TC_ACT_SHOT;
+	if (!settings || !member || !hop)
+		return HOP_UNKNOWN;
+	if (settings->router & ROUTER_PROTECTS_OUTER)
+		return HOP_FOR_STACK;
+	return find_first_hop(skb, task->picked, member, &task->flow, length, hop);
+}
 
-	struct first_hop hop = {};
-	enum hop_state state = HOP_FOR_STACK;
-
-	skb->tc_index = finished_note(settings);
-	if (!(settings->router & ROUTER_PROTECTS_OUTER))
-		state = find_first_hop(skb, task->picked, member, &task->flow, length, &hop);
-	if (state == HOP_UNKNOWN)
-		return shoot(EVENT_DROP_NO_NEIGHBOR);
-	if (state != HOP_FOR_STACK)
-		return send_to(skb, &hop, state == HOP_RESOLVED && (member->one_way || hop.pinned));
-
+// give_to_stack has the stack forward an outer packet.
+INLINE int give_to_stack(struct __sk_buff *skb, const struct settings *settings, const struct flow *flow)
+{
 	__u8 hop_limit = OUTER_HOP_LIMIT + 1;
 
 	skb->mark = 0;
-	bpf_set_hash(skb, task->flow.hash);
+	bpf_set_hash(skb, flow->hash);
 	bpf_skb_store_bytes(skb, ETHER_LEN + __builtin_offsetof(struct ipv6, hop_limit), &hop_limit, sizeof(hop_limit), 0);
 	address_to_stack(skb);
 	return bpf_redirect(settings->router & ROUTER_STACK_LINK, BPF_F_INGRESS);
@@ -181,8 +192,8 @@ GLOBAL int send_with_labels(struct __sk_buff *skb, const struct task *task, cons
 	return bpf_redirect(frame.link, 0);
 }
 
-INLINE int encapsulate(struct __sk_buff *skb, const struct task *task, const struct member *member,
-		       const struct advance *advance, __u32 largest)
+INLINE int encapsulate(struct __sk_buff *skb, const struct settings *settings, const struct task *task,
+		       const struct member *member, const struct advance *advance, __u32 largest)
 {
 	// An aggregate cannot be labelled. Single packets cross too, to stay in order.
 	if (member->kind == MEMBER_MPLS)
@@ -193,14 +204,23 @@ INLINE int encapsulate(struct __sk_buff *skb, const struct task *task, const str
 		return MUST_CROSS;
 
 	__u32 length = member->header_len;
+	struct first_hop hop = {};
+	enum hop_state state = route_outer(skb, task, largest + length, &hop);
 
+	if (state == HOP_UNKNOWN)
+		return shoot(EVENT_DROP_NO_NEIGHBOR);
+	if (must_shed_route(task, state))
+		return MUST_CROSS;
 	if (!grow_for_ipv6(skb, length, task->crossed))
 		return task->crossed ? shoot(EVENT_DROP_PUSH_FAILED) : MUST_CROSS;
 	if (advance->offset && !store_advance(skb, ETHER_LEN + length, advance))
 		return shoot(EVENT_DROP_PUSH_FAILED);
 	if (!store_outer(skb, task))
 		return shoot(EVENT_DROP_PUSH_FAILED);
-	return send_outer(skb, task, largest + length);
+	skb->tc_index = finished_note(settings);
+	if (state == HOP_FOR_STACK)
+		return give_to_stack(skb, settings, &task->flow);
+	return send_to(skb, &hop, state == HOP_RESOLVED && (member->one_way || hop.pinned));
 }
 
 INLINE int carry(struct __sk_buff *skb, struct task *task)
@@ -233,7 +253,7 @@ INLINE int carry(struct __sk_buff *skb, struct task *task)
 		return shoot(EVENT_DROP_LOOP);
 
 	struct load load = measure(skb, &task->flow, ETHER_LEN, task->flow.length);
-	int verdict = encapsulate(skb, task, member, &advance, load.largest);
+	int verdict = encapsulate(skb, settings, task, member, &advance, load.largest);
 
 	if (verdict != TC_ACT_REDIRECT)
 		return verdict;

@@ -46,12 +46,12 @@ INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct 
 	struct first_hop hop = {};
 	enum hop_state state = sid ? route_to(skb, sid, outer, flow, 0, &hop) : HOP_UNKNOWN;
 
-	if (state != HOP_RESOLVED && state != HOP_UNRESOLVED)
+	// One that waited for a neighbor would go to that of its old route.
+	if (state != HOP_RESOLVED)
 		return TC_CONTINUE;
 	if (hop.link != skb->ifindex)
 		return send_to(skb, &hop, hop.pinned);
-	if (state == HOP_RESOLVED)
-		bpf_skb_store_bytes(skb, 0, hop.macs, sizeof(hop.macs), 0);
+	bpf_skb_store_bytes(skb, 0, hop.macs, sizeof(hop.macs), 0);
 	return TC_CONTINUE;
 }
 

@@ -58,9 +58,10 @@ func (r *reconciler) giveWay() {
 	for code, text := range verdict.Problems {
 		r.problems.Set(problem.Key{Code: code}, text)
 	}
-	if diverted := verdict.Diversion != ""; diverted != r.encap.Diverted {
-		encap := r.encap
-		encap.Diverted = diverted
+	encap := r.encap
+	encap.Diverted = verdict.Diversion != ""
+	encap.Protected = verdict.Programs.ProtectsOuter
+	if encap != r.encap {
 		r.setEncap(encap, verdict.Diversion)
 	}
 }

@@ -94,6 +94,7 @@ func (r *reconciler) start(conn rtnl.Batcher) {
 
 func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
 	encap.Diverted = r.encap.Diverted
+	encap.Protected = r.encap.Protected
 	if encap != r.encap {
 		r.setEncap(encap, "")
 	}

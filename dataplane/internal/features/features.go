@@ -57,6 +57,8 @@ type Encap struct {
 	Ingress bool
 	// Diverted is set while something else on the router keeps SRv6 from seg6.
 	Diverted bool
+	// Protected is set while an IPsec policy matches outer packets.
+	Protected bool
 }
 
 // With returns how this kernel encapsulates under some settings.

@@ -22,6 +22,8 @@ const (
 	MinInnerMTU = 576
 	// minIPv6MTU is the least that a sender of IPv6 can be told (RFC 8200 section 5).
 	minIPv6MTU = 1280
+	// maxESPOverhead is an IPv6 and a UDP header, and ESP with a 16-byte IV and block and a 32-byte ICV.
+	maxESPOverhead = 40 + 8 + 8 + 16 + 17 + 32
 )
 
 // Network is what others have put in the kernel.
@@ -100,7 +102,7 @@ func (r *Planner) Plan(f policy.Forwarding, uses []Use) (*Plan, *dataplane.Failu
 		list := &p.Lists[i]
 		switch {
 		case p.Tunnel:
-			list.IPv4.MTU = p.MTU
+			list.IPv4.MTU = p.MTU - int(p.Margin)
 			list.IPv6.MTU = p.MTU
 		case list.plane() == policy.SRv6:
 			p.Seg6 = true
@@ -140,6 +142,10 @@ func (r *Planner) chooseCarrier(p *Plan, uses []Use) {
 	p.Unaided = !p.Tunnel && !r.encap.Ingress
 	if p.Tunnel || has(func(u Use) bool { return u.Binding }) {
 		p.RouteMTU = uint32(p.MTU)
+	}
+	// The stack answers what ESP makes too big, which does not help IPv4 without DF.
+	if p.Tunnel && r.encap.Protected && !p.Labelled {
+		p.Margin = uint32(min(maxESPOverhead, max(p.MTU-MinInnerMTU, 0)))
 	}
 }
 

@@ -27,6 +27,8 @@ type Shape struct {
 	Reenters bool
 	// RouteMTU is that of its routes to the tunnel device.
 	RouteMTU uint32
+	// Margin is what IPv4 routes take off that.
+	Margin uint32
 	// Source is the lowest of its routes' IPv6 source addresses.
 	Source netip.Addr
 }

@@ -170,6 +170,9 @@ func (d *decider) intoPolicy(key rtnl.RouteKey, table uint32, into policy.Key, u
 	desired.Route.Nexthop = target.Group
 	if target.Purpose == plan.ForTunnel {
 		desired.Route.MTU = target.RouteMTU
+		if key.Prefix.Addr().Is4() {
+			desired.Route.MTU -= target.Margin
+		}
 	}
 	// The kernel deletes a policy's routes with its last link, and under drop-upon-invalid
 	// nothing may follow plain routing before pccd has acted, or while it is not running.
