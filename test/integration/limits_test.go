@@ -1,12 +1,14 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
-	"regexp"
-	"slices"
 	"strings"
 	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
 
 	"github.com/pccd/pccd/test/lab"
 )
@@ -97,23 +99,67 @@ func TestReloadChangesTheLimits(t *testing.T) {
 	})
 }
 
-// wantProgramsOfOneGeneration reads the generation that ends the name of each tunnel program and filter.
+// wantProgramsOfOneGeneration checks that all the programs on links read the same settings map.
 func wantProgramsOfOneGeneration(t *testing.T, node *lab.Node) {
 	t.Helper()
-	state := node.IP("nexthop show") + node.Run("tc", "filter", "show", "dev", "to-source", "ingress")
-	var generations []string
-	for _, match := range programGeneration.FindAllStringSubmatch(state, -1) {
-		generations = append(generations, match[1])
+	var programs []ebpf.ProgramID
+	node.Do(func() error {
+		devices, err := netlink.LinkList()
+		for _, device := range devices {
+			if xdp := device.Attrs().Xdp; xdp != nil && xdp.Attached {
+				programs = append(programs, ebpf.ProgramID(xdp.ProgId))
+			}
+			for attach, parent := range map[ebpf.AttachType]uint32{ebpf.AttachTCXIngress: netlink.HANDLE_MIN_INGRESS, ebpf.AttachTCXEgress: netlink.HANDLE_MIN_EGRESS} {
+				for _, program := range tcxPrograms(device, attach) {
+					programs = append(programs, program.ID)
+				}
+				filters, listErr := netlink.FilterList(device, parent)
+				err = errors.Join(err, listErr)
+				for _, filter := range filters {
+					if program, is := filter.(*netlink.BpfFilter); is && device.Attrs().Name != "lo" {
+						programs = append(programs, ebpf.ProgramID(program.Id))
+					}
+				}
+			}
+		}
+		return err
+	})
+	readers := map[ebpf.MapID]int{}
+	for _, id := range programs {
+		settings, err := settingsMapOf(id)
+		check(t, err)
+		readers[settings]++
 	}
-	if len(slices.Compact(generations)) != 1 {
-		t.Errorf("the programs are not of one generation:\n%s", state)
+	if len(programs) < 2 || len(readers) != 1 {
+		t.Errorf("%d programs read these settings maps: %v", len(programs), readers)
 	}
 }
 
-var programGeneration = regexp.MustCompile(`(?:pccd_\w+:\d+:\w+|pccd:tc-ingress):(\d+)`)
+func settingsMapOf(id ebpf.ProgramID) (ebpf.MapID, error) {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return 0, err
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		return 0, err
+	}
+	maps, _ := info.MapIDs()
+	for _, id := range maps {
+		table, err := ebpf.NewMapFromID(id)
+		if err != nil {
+			return 0, err
+		}
+		info, err := table.Info()
+		table.Close()
+		if err != nil || info.Name == "pccd_settings" {
+			return id, err
+		}
+	}
+	return 0, fmt.Errorf("program %s has no settings map", info.Name)
+}
 
-// All policies share one tunnel nexthop. Replacing a group that holds it would
-// drop the packets that are in it just then, whatever their policy.
 func TestGrowingTheTablesOfManyPoliciesLosesNoPacket(t *testing.T) {
 	t.Parallel()
 	mode, l := lab.EBPF, lab.New(t)

@@ -11,7 +11,7 @@ import (
 )
 
 // Nexthops, programs and their tables are numbered in the order of their making.
-var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group) \d[0-9a-fx,/]*|^\d+:|src ::[0-9a-f]+`)
+var arbitraryNumbers = regexp.MustCompile(`\b(id|nhid|group) \d[0-9a-fx,/]*|^\d+:|src ::[0-9a-f:]+`)
 
 func comparableState(node *lab.Node) []string {
 	lines := withoutLasting(kernelState(node))
