@@ -10,10 +10,10 @@ import (
 func TestTaggedFramesBelongToTheirVLAN(t *testing.T) {
 	t.Parallel()
 	eachHook(t, func(t *testing.T, r *rig) {
-		const outer, inner = 40, 41
-		_, err := r.node.Exec("ip", "link", "add", "link", "in", "name", "in.7", "index", "40", "up", "type", "vlan", "id", "7")
+		const outer, inner = 50, 51
+		_, err := r.node.Exec("ip", "link", "add", "link", "in", "name", "in.7", "index", "50", "up", "type", "vlan", "id", "7")
 		lab.Need(t, err == nil, "VLANs")
-		r.node.IP("link add link in.7 name in.7.8 index 41 up type vlan id 8",
+		r.node.IP("link add link in.7 name in.7.8 index 51 up type vlan id 8",
 			"address add 10.0.7.1/24 dev in.7", "address add 10.0.8.1/24 dev in.7.8")
 		must(t, r.BindLabel(15000, testKey))
 
