@@ -88,10 +88,13 @@ func (r *reconciler) flush() {
 		r.log.WithError(err).Warn("could not delete a nexthop")
 		r.auditor.Schedule(audit.Request{Retry: true})
 	}
+	r.fib.SetGroupLinks(r.nexthops.IPv6Links())
+	r.auditor.Schedule(r.fib.WriteRules())
 }
 
 func (r *reconciler) flushPrograms() {
 	r.propagate()
+	r.fib.SetGroupLinks(r.nexthops.IPv6Links())
 	r.sids.Solicit()
 	r.devices.Repair()
 	if repaired := r.devices.TakeRepaired(); repaired {

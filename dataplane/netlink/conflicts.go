@@ -1,8 +1,6 @@
 package netlink
 
 import (
-	"slices"
-
 	"github.com/pccd/pccd/dataplane/internal/conflict"
 	"github.com/pccd/pccd/dataplane/internal/firewall"
 	"github.com/pccd/pccd/dataplane/internal/install"
@@ -46,14 +44,6 @@ func (r *reconciler) giveWay() {
 		Carriers: carriers, Tables: r.steering.Tables(), Ingress: c.ingress, Devices: r.devices.Names(),
 		AllRPFilter: allRPFilter != "0",
 	}.Assess()
-	var groupLinks []int
-	if carriers.Kernel > 0 {
-		groupLinks = r.sids.Links()
-	}
-	if !r.swept {
-		groupLinks = slices.Compact(slices.Sorted(slices.Values(slices.Concat(groupLinks, r.adoptedLinks))))
-	}
-	r.fib.SetGroupLinks(groupLinks)
 	r.programs.SetRouter(verdict.Programs)
 	for code, text := range verdict.Problems {
 		r.problems.Set(problem.Key{Code: code}, text)

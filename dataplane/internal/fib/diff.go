@@ -71,14 +71,17 @@ func (t *Table) Write(desired iter.Seq2[rtnl.RouteKey, Desired]) audit.Request {
 	for _, e := range d.marked {
 		t.rules.countMark(e.RouteKey, e.Entry, -1)
 	}
-	t.writeRules()
-	t.flusher.flush()
-	return t.takeRequest()
+	return t.WriteRules()
 }
 
 // WriteSupport is the beginning of Write: it only adds what steered routes rely on.
 func (t *Table) WriteSupport(desired iter.Seq2[rtnl.RouteKey, Desired]) audit.Request {
 	t.addSupport(t.compare(desired))
+	return t.WriteRules()
+}
+
+// WriteRules is the end of Write: it only brings the rules up to date.
+func (t *Table) WriteRules() audit.Request {
 	t.writeRules()
 	t.flusher.flush()
 	return t.takeRequest()

@@ -111,7 +111,7 @@ func (t *Table) takeRequest() audit.Request {
 	return request
 }
 
-// SetGroupLinks gives the links of seg6 and MPLS nexthops, on which the rules depend.
+// SetGroupLinks gives the links of pccd's IPv6 nexthops, on which the rules depend.
 func (t *Table) SetGroupLinks(links []int) {
 	t.rules.stale = t.rules.stale || !slices.Equal(links, t.rules.groupLinks)
 	t.rules.groupLinks = links

@@ -88,7 +88,7 @@ func (r *rules) write(adoptedMarks set.Of[inFamily]) (retry bool) {
 		return false
 	}
 	r.stale = false
-	wanted := layout{view: r.view, tables: r.tables, marks: maps.Clone(r.marks), throws: r.throws, groupLinks: r.groupLinks}
+	wanted := layout{view: r.view, tables: r.tables, marks: maps.Clone(r.marks), throws: r.throws, groupLinks: r.groupLinkNames()}
 	for mark := range adoptedMarks {
 		wanted.marks[mark]++
 	}
@@ -117,6 +117,16 @@ func (r *rules) write(adoptedMarks set.Of[inFamily]) (retry bool) {
 		r.releasedRules = nil
 	}
 	return cmp.Or(r.delete(obsolete), r.err) != nil
+}
+
+// groupLinkNames leaves out tunnel devices, to which no lookup is bound.
+func (r *rules) groupLinkNames() (names []string) {
+	for _, index := range r.groupLinks {
+		if link := r.view.Link(index); link.Name != "" && !link.IsTunnelDevice() {
+			names = append(names, link.Name)
+		}
+	}
+	return names
 }
 
 func byPosition(rules []rtnl.Rule) map[position][]rtnl.Rule {

@@ -19,7 +19,7 @@ type layout struct {
 	// tables are pccd's own that have more than throw routes, and marks those in use.
 	tables, marks map[inFamily]int
 	throws        map[uint32]int
-	groupLinks    []int
+	groupLinks    []string
 
 	rules []rtnl.Rule
 	// conflict describes a rule whose twin cannot stand directly ahead of it.
@@ -101,8 +101,8 @@ func (l *layout) addTwins(of rtnl.Rule, steered uint32, selectors []rtnl.Selecto
 	// group with a nexthop there. The kernel checks gateways so, a routing daemon's too.
 	bound := of.Family == unix.AF_INET6 && !of.ByVRF && l.throws[steered] > 0 && l.isSteered(steered, of.Family)
 	for _, selector := range selectors {
-		for _, index := range l.groupLinks {
-			if name := l.view.Link(index).Name; bound && name != "" && !selector.IsInverted() && cmp.Or(selector.Outgoing, name) == name {
+		for _, name := range l.groupLinks {
+			if bound && !selector.IsInverted() && cmp.Or(selector.Outgoing, name) == name {
 				toLink := selector
 				toLink.Outgoing = name
 				add(toLink, steered, of.MinLength)

@@ -17,7 +17,7 @@ func (t *Table) Adopt(objects []rtnl.Nexthop) (links []int) {
 		if len(object.Members) == 0 {
 			s := &single{id: object.ID, target: object.Target}
 			t.singles[s.id] = s
-			t.byTarget[s.target] = append(t.byTarget[s.target], s)
+			t.setSingles(s.target, append(t.byTarget[s.target], s))
 			used.Add(s.target.Link)
 		}
 	}

@@ -7,9 +7,13 @@
 package nexthop
 
 import (
+	"maps"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/set"
 )
 
 // Network is what others have put in the kernel.
@@ -61,6 +65,8 @@ type Table struct {
 	singles  map[uint32]*single
 	groups   map[uint32]*Group
 	byTarget map[rtnl.Target][]*single
+	// ipv6Links counts the IPv6 targets on each link.
+	ipv6Links set.Counts[int]
 
 	creating []*single
 	retired  []*Group
@@ -72,11 +78,27 @@ func NewTable(conn rtnl.Batcher, view Network) *Table {
 	return &Table{
 		conn: conn, view: view, latestID: rtnl.FirstNexthopID - 1,
 		singles: map[uint32]*single{}, groups: map[uint32]*Group{}, byTarget: map[rtnl.Target][]*single{},
+		ipv6Links: set.Counts[int]{},
 	}
 }
 
 // Len counts the targets and groups on record.
 func (t *Table) Len() int { return len(t.byTarget) + len(t.groups) }
+
+// IPv6Links returns, in order, the links that have an IPv6 nexthop, or are about to.
+func (t *Table) IPv6Links() []int { return slices.Sorted(maps.Keys(t.ipv6Links)) }
+
+// setSingles records all the nexthops that have a target.
+func (t *Table) setSingles(target rtnl.Target, alike []*single) {
+	if target.Family == unix.AF_INET6 {
+		t.ipv6Links.Add(target.Link, len(alike)-len(t.byTarget[target]))
+	}
+	if len(alike) > 0 {
+		t.byTarget[target] = alike
+	} else {
+		delete(t.byTarget, target)
+	}
+}
 
 func (t *Table) freeID() uint32 {
 	for {
@@ -122,11 +144,7 @@ func (t *Table) Collect() error {
 		}
 		remove(s.id)
 		alike := slices.DeleteFunc(t.byTarget[s.target], func(other *single) bool { return other == s })
-		if len(alike) > 0 {
-			t.byTarget[s.target] = alike
-		} else {
-			delete(t.byTarget, s.target)
-		}
+		t.setSingles(s.target, alike)
 	}
 	t.retired = nil
 	t.unused = nil

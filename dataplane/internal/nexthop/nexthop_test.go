@@ -121,6 +121,31 @@ func TestGroupsShareNexthops(t *testing.T) {
 	}
 }
 
+func TestLinksFollowTheNexthopsAcrossARestart(t *testing.T) {
+	k, table := newKernel(t)
+	want := func(links ...int) {
+		t.Helper()
+		if got := table.IPv6Links(); !slices.Equal(got, links) {
+			t.Errorf("IPv6Links = %v, want %v", got, links)
+		}
+	}
+	ipv4 := on(3, 1)
+	ipv4.Target.Family = unix.AF_INET
+	first := install(table, nil, nil, on(2, 1), on(1, 1), ipv4)
+	install(table, nil, nil, on(2, 1), on(2, 5))
+	want(1, 2)
+	table.Retire(first)
+	collect(t, table)
+	want(2)
+
+	table = NewTable(k, k)
+	table.Adopt(k.owned().Nexthops)
+	want(2)
+	table.Sweep()
+	collect(t, table)
+	want()
+}
+
 func TestRefusalNamesTheList(t *testing.T) {
 	k, table := newKernel(t)
 	update := table.Acquire([]Member{on(1, 1), on(refusedLink, 1)})

@@ -68,7 +68,7 @@ func (t *Table) singleFor(target rtnl.Target, except []*single) *single {
 		}
 	}
 	s := &single{target: target}
-	t.byTarget[target] = append(alike, s)
+	t.setSingles(target, append(alike, s))
 	return s
 }
 
