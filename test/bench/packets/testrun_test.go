@@ -96,11 +96,12 @@ func (r *router) program(id uint32) *ebpf.Program {
 
 // timeRuns gives the median nanoseconds per run.
 func (r *router) timeRuns(program *ebpf.Program, context []uint32, verdict int32) float64 {
-	const repeat = 5000
+	// Each call for XDP first waits some milliseconds for an RCU grace period.
+	const repeat, calls = 1_000_000, 5
 	var samples []float64
 	var got uint32
 	r.Headend.Do(func() (err error) {
-		for i := 0; i < 100 && err == nil; i++ {
+		for i := 0; i < calls && err == nil; i++ {
 			start := time.Now()
 			got, err = program.Run(&ebpf.RunOptions{Data: r.frames[0], Context: context, Repeat: repeat})
 			samples = append(samples, float64(time.Since(start))/repeat)
