@@ -129,8 +129,8 @@ func dialBGP(b *testing.B, l *lab.Lab) (conn net.Conn) {
 }
 
 func wantRoutesInKernel(b *testing.B, l *lab.Lab, want int) {
-	got := strings.Count(l.Headend.Run("ip", "-o", "-4", "route", "show", "root", "11.0.0.0/8"), "\n") +
-		strings.Count(l.Headend.Run("ip", "-o", "-6", "route", "show", "root", "fd00::/16"), "\n")
+	got := strings.Count(l.Headend.Run("ip", "-o", "-4", "route", "show", "table", "all", "root", "11.0.0.0/8"), "\n") +
+		strings.Count(l.Headend.Run("ip", "-o", "-6", "route", "show", "table", "all", "root", "fd00::/16"), "\n")
 	if got != want {
 		b.Fatalf("the kernel has %d of %d routes", got, want)
 	}

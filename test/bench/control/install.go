@@ -64,12 +64,12 @@ func runInGuest(b *bench) {
 var (
 	seg6Nexthop  = regexp.MustCompile(`(?m)^id (\d+) +encap seg6 mode (\S+) segs \d+ \[ (.*?) \] (.*)$`)
 	nexthopGroup = regexp.MustCompile(`(?m)^id (\d+) group (\d+).*$`)
-	routeToGroup = regexp.MustCompile(`(?m)^(\S+) nhid (\d+) .*?(proto \S+ metric \d+)`)
+	routeToGroup = regexp.MustCompile(`(?m)^(\S+) nhid (\d+) .*?(table \S+ .*metric \d+)`)
 	scope        = regexp.MustCompile(` scope \S+`)
 )
 
 // replayScripts returns ip commands that make a node's seg6 nexthops, their groups and
-// the routes to those. That leaves out the few shared nexthops that run a BPF program.
+// the routes to those. That leaves out the few shared nexthops on the tunnel device.
 func replayScripts(b *bench, node *lab.Node) (nexthops, groupsAndRoutes []string) {
 	dump, made := node.Run("ip", "nexthop", "show"), map[string]bool{}
 	for _, m := range seg6Nexthop.FindAllStringSubmatch(dump, -1) {
@@ -83,7 +83,7 @@ func replayScripts(b *bench, node *lab.Node) (nexthops, groupsAndRoutes []string
 			groupsAndRoutes = append(groupsAndRoutes, "nexthop add "+m[0])
 		}
 	}
-	for _, m := range routeToGroup.FindAllStringSubmatch(node.Run("ip", "-6", "route", "show"), -1) {
+	for _, m := range routeToGroup.FindAllStringSubmatch(node.Run("ip", "-6", "route", "show", "table", "all"), -1) {
 		if made[m[2]] {
 			groupsAndRoutes = append(groupsAndRoutes, fmt.Sprintf("route add %s nhid %s %s", m[1], m[2], m[3]))
 		}
