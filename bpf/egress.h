@@ -55,6 +55,16 @@ INLINE int spread(struct __sk_buff *skb, const struct ipv6 *outer, const struct 
 	return TC_CONTINUE;
 }
 
+// seg6 encapsulates the router's own packets before they are fragmented, and no SID
+// reassembles outer packets. The daemon looks for the flag.
+INLINE void note_outer_fragment(struct packet *packet, __u32 header, struct settings *settings)
+{
+	__u8 next;
+
+	if (READ(packet, header, &next) && is_tunnel(next))
+		__sync_fetch_and_or(&settings->router, ROUTER_OUTER_FRAGMENTS);
+}
+
 SEC("tc")
 int pccd_egress(struct __sk_buff *skb)
 {
@@ -81,8 +91,9 @@ int pccd_egress(struct __sk_buff *skb)
 	struct packet packet = skb_packet(skb);
 	struct ipv6 outer;
 
-	if (!READ(&packet, start, &outer) || (outer.next != PROTO_ROUTING && !is_tunnel(outer.next)) ||
-	    !same_address(&outer.source, &settings->source))
+	if (!READ(&packet, start, &outer) || !same_address(&outer.source, &settings->source))
+		return TC_CONTINUE;
+	if (outer.next != PROTO_ROUTING && outer.next != PROTO_FRAGMENT && !is_tunnel(outer.next))
 		return TC_CONTINUE;
 	if (!one_way) {
 		struct first_sid *sid = bpf_map_lookup_elem(&pccd_sids, &outer.destination);
@@ -101,6 +112,8 @@ int pccd_egress(struct __sk_buff *skb)
 			return TC_CONTINUE;
 		offset += (srh.length + 1) * 8;
 	}
+	if (srh.next == PROTO_FRAGMENT)
+		note_outer_fragment(&packet, offset, settings);
 	if (!is_tunnel(srh.next) || !parse_skb(skb, offset, srh.next == PROTO_IPV6, &flow))
 		return TC_CONTINUE;
 

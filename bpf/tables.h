@@ -54,6 +54,8 @@ struct length {
 
 // What else on the router has a say in a packet's fate.
 enum router_flag {
+	// seg6 has fragmented an outer packet. This one the programs set, and nothing clears.
+	ROUTER_OUTER_FRAGMENTS = 1 << 27,
 	// The stack would check what XDP sends, so XDP passes everything.
 	ROUTER_CHECKS = 1 << 28,
 	// Netfilter may change a packet's address or mark after the ingress program.
@@ -61,7 +63,7 @@ enum router_flag {
 	// An IPsec policy matches outer packets, so the stack must send them.
 	ROUTER_PROTECTS_OUTER = 1 << 30,
 	// Below the flags: the link by which the tunnel device gives packets to the stack.
-	ROUTER_STACK_LINK = ROUTER_CHECKS - 1,
+	ROUTER_STACK_LINK = ROUTER_OUTER_FRAGMENTS - 1,
 };
 
 struct settings {

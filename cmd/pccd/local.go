@@ -91,9 +91,10 @@ the network namespace, that pccd will have. The exit status is 1 if a check fail
 func cleanupCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "cleanup", Short: "Remove all that pccd put into the kernel",
-		Long: `Remove pccd's routes, nexthops and eBPF programs from this network namespace.
-Steered traffic returns to plain routing. Stop the daemon first. The store
-under state_dir is kept.`,
+		Long: `Remove pccd's rules, routes, nexthops, tunnel devices and eBPF programs from this
+network namespace, and restore the settings that it changed, unless someone has
+changed them since. Steered traffic returns to plain routing. Stop the daemon
+first. The store under state_dir is kept.`,
 		Args: cobra.NoArgs, ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: action(func(command *cobra.Command, _ []string) error {
 			log := logging.New(command.ErrOrStderr())

@@ -91,15 +91,28 @@ func (d *Datapath) SetRouter(router Router) {
 	flags := flag[uint32](router.Checks)*objects.RouterChecks |
 		flag[uint32](router.Reroutes)*objects.RouterReroutes |
 		flag[uint32](router.ProtectsOuter)*objects.RouterProtectsOuter
+	d.setRouterBits(objects.RouterChecks|objects.RouterReroutes|objects.RouterProtectsOuter, flags)
+}
+
+// setRouterBits spares the flag that a program may set meanwhile.
+func (d *Datapath) setRouterBits(mask, bits uint32) {
 	word := &d.maps.settings.Router
-	atomic.StoreUint32(word, *word&objects.RouterStackLink|flags)
+	for done := false; !done; {
+		old := atomic.LoadUint32(word)
+		done = atomic.CompareAndSwapUint32(word, old, old&^mask|bits&mask)
+	}
+}
+
+// SawOuterFragments reports whether seg6 has ever sent an outer packet in fragments,
+// as it does for a datagram of the router's own that is above its list's MTU.
+func (d *Datapath) SawOuterFragments() bool {
+	return atomic.LoadUint32(&d.maps.settings.Router)&objects.RouterOuterFragments != 0
 }
 
 // SetStackLink names the far end of the tunnel device outside any VRF. Outer
 // packets that the programs cannot send are received there, and forwarded.
 func (d *Datapath) SetStackLink(index int) {
-	word := &d.maps.settings.Router
-	atomic.StoreUint32(word, *word&^objects.RouterStackLink|uint32(index)&objects.RouterStackLink)
+	d.setRouterBits(objects.RouterStackLink, uint32(index))
 }
 
 // deviceHook is one of the two places where a tunnel device's program runs.

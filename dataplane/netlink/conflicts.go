@@ -6,15 +6,16 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/install"
 	"github.com/pccd/pccd/dataplane/internal/problem"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
+	"github.com/pccd/pccd/policy"
 )
 
 // conflicts holds what the last [conflict.Verdict] depended on, where no part owns that.
 type conflicts struct {
-	firewall    firewall.State
-	ingress     []string
-	carriers    install.Carriers
-	sourceTaken bool
-	stale       bool
+	firewall                    firewall.State
+	ingress                     []string
+	carriers                    install.Carriers
+	sourceTaken, outerFragments bool
+	stale                       bool
 }
 
 // followFirewall takes the latest reading of netfilter and IPsec.
@@ -32,26 +33,29 @@ func (d *Dataplane) followFirewall() {
 func (r *reconciler) giveWay() {
 	c := &r.conflicts
 	carriers, sourceTaken := r.policies.Carriers().InUse(), r.sysctls.TunnelSourceConflict()
-	if !r.started || !c.stale && carriers == c.carriers && sourceTaken == c.sourceTaken {
+	outerFragments := r.programs.SawOuterFragments()
+	if !r.started || !c.stale && carriers == c.carriers && sourceTaken == c.sourceTaken && outerFragments == c.outerFragments {
 		return
 	}
 	c.stale = false
 	c.carriers = carriers
 	c.sourceTaken = sourceTaken
+	c.outerFragments = outerFragments
 	allRPFilter, _ := sysctl.Current{}.Read("net/ipv4/conf/all/rp_filter")
 	verdict := conflict.Router{
 		View: r.mirror.View(), SIDs: r.sids, Encap: r.encap, Firewall: c.firewall, SourceTaken: sourceTaken,
 		Carriers: carriers, Tables: r.steering.Tables(), Ingress: c.ingress, Devices: r.devices.Names(),
-		AllRPFilter: allRPFilter != "0",
+		AllRPFilter: allRPFilter != "0", OuterFragments: outerFragments, PlainLinks: r.steering.PlainLinks(),
 	}.Assess()
 	r.programs.SetRouter(verdict.Programs)
 	for code, text := range verdict.Problems {
 		r.problems.Set(problem.Key{Code: code}, text)
 	}
 	encap := r.encap
-	encap.Diverted = verdict.Diversion != ""
+	encap.Diverted = verdict.Diversions[policy.SRv6] != ""
+	encap.LabelsDiverted = verdict.Diversions[policy.MPLS] != ""
 	encap.Protected = verdict.Programs.ProtectsOuter
 	if encap != r.encap {
-		r.setEncap(encap, verdict.Diversion)
+		r.setEncap(encap, verdict.Diversions)
 	}
 }

@@ -39,6 +39,7 @@ func Inspect(config dataplane.Config) []Finding {
 	state, _ := firewall.Read() // what it cannot read, it takes for a firewall
 	carried, bypassed := encap, conflict.BypassedBySeg6(state)
 	carried.Diverted = bypassed != "" && config.Encap != dataplane.EncapKernel
+	carried.LabelsDiverted = state.Flowtable != "" && config.Encap != dataplane.EncapKernel
 	findings := inspectPlanes(carried)
 	if bypassed != "" && carried.InKernel(policy.SRv6) {
 		findings = append(findings, Finding{Subject: "firewall", Detail: "seg6 takes forwarded packets past " + bypassed, Remedy: "set dataplane.encap to auto"})

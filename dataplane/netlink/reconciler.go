@@ -23,6 +23,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/steering"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
+	"github.com/pccd/pccd/policy"
 )
 
 // reconciler joins the parts. A change makes some of a part's state stale, and
@@ -94,9 +95,10 @@ func (r *reconciler) start(conn rtnl.Batcher) {
 
 func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
 	encap.Diverted = r.encap.Diverted
+	encap.LabelsDiverted = r.encap.LabelsDiverted && config.Encap != dataplane.EncapKernel
 	encap.Protected = r.encap.Protected
 	if encap != r.encap {
-		r.setEncap(encap, "")
+		r.setEncap(encap, nil)
 	}
 	r.sids.Configure(config.Labels)
 	r.steering.Configure(config.Protected, config.Limits.Routes, encap.MayUseSeg6())
@@ -105,14 +107,14 @@ func (r *reconciler) configure(config dataplane.Config, encap features.Encap) {
 }
 
 // setEncap has all policies installed again.
-func (r *reconciler) setEncap(encap features.Encap, reason string) {
+func (r *reconciler) setEncap(encap features.Encap, reasons map[policy.Plane]string) {
 	for _, plane := range planes {
 		now := encap.Describe(plane)
 		if r.encap.Wanted != "" && now == r.encap.Describe(plane) {
 			continue
 		}
 		fields := logrus.Fields{"plane": plane.String(), "encap": now}
-		if reason != "" {
+		if reason := reasons[plane]; reason != "" {
 			fields["reason"] = reason
 		}
 		r.log.WithFields(fields).Info("chose the encapsulation")
@@ -184,7 +186,8 @@ func (r *reconciler) propagate() {
 	if mtusChanged := r.policies.TakeMTUsChanged(); mtusChanged {
 		r.oversize.Invalidate()
 	}
-	r.conflicts.stale = r.conflicts.stale || sids.Links || tablesChanged || len(sids.AddedOrRemoved)+len(sids.Rerouted) > 0
+	plainLinksChanged := r.steering.TakePlainLinksChanged()
+	r.conflicts.stale = r.conflicts.stale || sids.Links || tablesChanged || plainLinksChanged || len(sids.AddedOrRemoved)+len(sids.Rerouted) > 0
 	r.giveWay()
 }
 

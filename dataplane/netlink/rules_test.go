@@ -117,6 +117,27 @@ func TestLinkWithTheTunnelDevicesNameIsLeftAlone(t *testing.T) {
 	}
 }
 
+func TestTunnelDeviceThatIsRenamed(t *testing.T) {
+	for _, end := range []string{"pccd0", "pccd0p"} {
+		t.Run(end, func(t *testing.T) {
+			h := newHeadend(t, dataplane.EncapEBPF)
+			rename := fmt.Sprintf("link set %s down\nlink set %[1]s name other up", end)
+			h.apply(steerBoth(viaA))
+			h.ip(rename)
+			h.await("the name to return", func() bool { return !strings.Contains(h.ip("link show"), "other") })
+			h.quiesce()
+			h.shows("route get 198.51.100.7", "dev pccd0")
+
+			h.check(h.Close(false))
+			h.ip(rename)
+			h.check(Cleanup(h.logger()))
+			if links := h.ip("link show"); strings.Contains(links, "pccd") || strings.Contains(links, "other") {
+				t.Errorf("cleanup left:\n%s", links)
+			}
+		})
+	}
+}
+
 // The kernel caches an IPv6 route's length, source and MTU on its nexthop object.
 func TestRoutesThatShareANexthopKeepTheirOwnAttributes(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/pccd/pccd/test/lab"
@@ -109,6 +110,15 @@ func (b *bench) awaitPath(t *testing.T, flows func() []lab.Flow, path string) {
 		return
 	}
 	wantDelivered(t, b.Deliver(flows()), path)
+}
+
+// awaitTunnelDevice waits until both of the tail's destinations are routed to it.
+func (b *bench) awaitTunnelDevice(t *testing.T) {
+	t.Helper()
+	lab.Eventually(t, func() error {
+		routes := b.Headend.IP("route get "+lab.Destination6.String(), "route get "+lab.Destination4.String())
+		return wantEqual("the count of pccd0 in "+routes, strings.Count(routes, "dev pccd0"), 2, nil)
+	})
 }
 
 // wantDelivered checks that all packets took a path, and arrived once.

@@ -1,10 +1,16 @@
 package integration
 
 import (
+	"errors"
+	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pccd/pccd/test/lab"
 )
@@ -136,6 +142,17 @@ func TestRouterFirewallNamesTheOutputLink(t *testing.T) {
 			d.AwaitProblem("pccd0", true)
 			awaitSplit(t, b.Lab, lists.split())
 		})
+		b.step("the device in another chain only", func(t *testing.T) {
+			b.addTable(filterChain("forward", "oifname {to-a, pccd0} accept") + filterChain("postrouting", "oifname to-a counter"))
+			d.AwaitProblem("router postrouting", true)
+		})
+		b.step("the link of the route that steering stands in for", func(t *testing.T) {
+			d.Reload(steered(policyOf(100, members{onA(mode, 1, 1)})))
+			b.addTable(filterChain("forward", "oifname to-b drop"))
+			d.AwaitProblem("output link to-b", true)
+			b.add(b.Headend, "route", "2001:db8:e::/56 via 2001:db8:a::2", "198.18.0.0/23 via 10.0.10.2")
+			d.AwaitProblem("output link to-b", false)
+		})
 		b.step("the tunnel device too", func(t *testing.T) {
 			b.addTable(filterChain("forward", "oifname {to-b, pccd0} drop"))
 			b.awaitPath(t, func() []lab.Flow { return b.freshFlows(32, bothDestinations...) }, lab.Lost)
@@ -198,4 +215,83 @@ func TestRouterServiceUnderASteeredDefault(t *testing.T) {
 			wantPath(t, b.Offer(b.freshFlows(8, others...)), lab.Lost)
 		})
 	}, lab.EBPF, lab.EBPFXDP, lab.EBPFMPLS, lab.AutoSRv6, lab.KernelSRv6, lab.KernelMPLS)
+}
+
+// A flowtable sends straight to the route's neighbor, in a way that changes between kernels.
+func TestRouterCarriesFlowtables(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		b := newBench(t, mode)
+		d := b.start(steered(policyOf(100, members{onA(mode, 1, 1)})))
+		b.addTable(`
+			flowtable fast { hook ingress priority filter; devices = {to-source, to-a, to-b}; }` +
+			filterChain("forward", "counter; meta l4proto tcp flow add @fast"))
+		if mode.Encap == "kernel" {
+			d.AwaitProblem("flowtable", true)
+			b.unload()
+			d.AwaitProblem("flowtable", false)
+			return
+		}
+		b.awaitTunnelDevice(t)
+		tap := b.A.Tap("to-headend", "a")
+		defer tap.Close()
+		for _, destination := range bothDestinations {
+			_, err := b.bulkTCP(destination)
+			check(t, err)
+		}
+		sent := wire(tap.Packets())
+		check(t, sent.follows(mode.ViaA().Path))
+		chain := b.Headend.NFT("list chain inet router forward")
+		if count, _ := strconv.Atoi(packetCount.FindStringSubmatch(chain)[1]); count > len(sent)/2 {
+			t.Errorf("the flowtable took too few of %d packets:\n%s", len(sent), chain)
+		}
+	}, lab.AutoSRv6, lab.AutoMPLS, lab.KernelMPLS)
+}
+
+// The manual's rules translate both families, and keep a connection whose path changes.
+func TestRouterNATOfTheManual(t *testing.T) {
+	t.Parallel()
+	manual, err := os.ReadFile(filepath.Join(lab.Root(t), "docs/router.md"))
+	check(t, err)
+	rules := strings.NewReplacer("lan0", "to-source", `"core0"`, `"to-a", "to-b"`, "2001:db8::1", "fc00::1").Replace(strings.Split(string(manual), "```")[1])
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		b := newBench(t, mode)
+		b.Headend.NFT(rules)
+		var exchanges []func()
+		for i, destination := range bothDestinations {
+			listener := b.Tail.Listen(netip.AddrPortFrom(destination, 0).String())
+			client := b.dial("tcp", listener.Addr().String(), nil)
+			defer client.Close()
+			server, err := listener.Accept()
+			check(t, err)
+			defer server.Close()
+			sender := server.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
+			check(t, wantEqual("the sender", sender, []netip.Addr{lab.Headend6, lab.Headend4}[i], nil))
+			exchanges = append(exchanges, func() { check(t, exchangeByte(client, server)) })
+		}
+		d := b.start(steered(policyOf(100, members{onA(mode, 1, 1)})))
+		tap := b.A.Tap("to-headend", "a")
+		defer tap.Close()
+		for _, exchange := range exchanges {
+			exchange()
+		}
+		check(t, wire(tap.Packets()).follows(mode.ViaA().Path))
+		d.AwaitProblem("pccd0", false)
+	}, lab.EBPF, lab.EBPFMPLS)
+}
+
+func exchangeByte(client, server net.Conn) error {
+	for _, ends := range [][2]net.Conn{{client, server}, {server, client}} {
+		deadline := time.Now().Add(answerWait)
+		if err := errors.Join(ends[0].SetDeadline(deadline), ends[1].SetDeadline(deadline)); err != nil {
+			return err
+		}
+		if _, err := ends[0].Write([]byte{1}); err != nil {
+			return err
+		}
+		if _, err := ends[1].Read(make([]byte, 1)); err != nil {
+			return err
+		}
+	}
+	return nil
 }

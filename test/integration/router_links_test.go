@@ -205,3 +205,20 @@ func nextSegment(t *testing.T, tap *os.File, mode lab.Mode, destination netip.Ad
 		return segment
 	}
 }
+
+func TestRouterForwardsOnlyWhereForwardingIsOn(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		b := newBench(t, mode)
+		b.start(steered(policyOf(100, members{onA(mode, 1, 1)})))
+		for destination, setting := range map[netip.Addr]string{
+			lab.Destination4: "net/ipv4/conf/to-source/forwarding", lab.Destination6: "net/ipv6/conf/all/forwarding",
+		} {
+			flows := func() []lab.Flow { return b.freshFlows(8, destination) }
+			b.Headend.SetSysctl(setting, "0")
+			b.awaitPath(t, flows, lab.Lost)
+			b.Headend.SetSysctl(setting, "1")
+			b.awaitPath(t, flows, mode.ViaA().Path)
+		}
+	}, lab.EBPFXDP, lab.KernelMPLSXDP)
+}

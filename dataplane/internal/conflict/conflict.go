@@ -16,6 +16,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/install"
 	"github.com/pccd/pccd/dataplane/internal/problem"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/policy"
 )
 
 // FirstSIDs are the first SIDs in use.
@@ -33,10 +34,14 @@ type Router struct {
 	Firewall firewall.State
 	// SourceTaken is set if another program has set the tunnel source of seg6.
 	SourceTaken bool
-	Carriers    install.Carriers
+	// OuterFragments is set if seg6 has sent an outer packet in fragments.
+	OuterFragments bool
+	Carriers       install.Carriers
 	// Tables have steered prefixes, and Ingress names where their traffic arrives.
 	Tables  []uint32
 	Ingress []string
+	// PlainLinks are those of the routes that the steered prefixes stand in for.
+	PlainLinks []int
 	// AllRPFilter is set if net.ipv4.conf.all.rp_filter is not 0.
 	AllRPFilter bool
 	// Devices names the tunnel devices.
@@ -45,9 +50,9 @@ type Router struct {
 
 // Verdict is how steering gives way.
 type Verdict struct {
-	// Diversion says why the tunnel device must carry SRv6 in place of seg6, or is empty.
-	Diversion string
-	Programs  ebpf.Router
+	// Diversions says, for each plane, why the tunnel device must carry it in place of the kernel's nexthops.
+	Diversions map[policy.Plane]string
+	Programs   ebpf.Router
 	// Problems has an entry for each kind, which is empty if that does not stand.
 	Problems map[problem.Code]string
 }
@@ -56,14 +61,18 @@ type Verdict struct {
 func (r Router) Assess() Verdict {
 	checks, protectsOuter := r.stackChecks(), r.protectsOuter()
 	v := Verdict{
-		Diversion: r.diversion(),
-		Programs:  ebpf.Router{Checks: checks != "", Reroutes: r.Firewall.Prerouting != "", ProtectsOuter: protectsOuter},
+		Diversions: map[policy.Plane]string{policy.SRv6: r.seg6Diversion(), policy.MPLS: r.labelDiversion()},
+		Programs:   ebpf.Router{Checks: checks != "", Reroutes: r.Firewall.Prerouting != "", ProtectsOuter: protectsOuter},
 	}
 	steers, bypassed, fw := len(r.Tables) > 0, BypassedBySeg6(r.Firewall), r.Firewall
+	seg6Stays := v.Diversions[policy.SRv6] == "" && r.Carriers.Seg6 > 0
+	labelsStay := v.Diversions[policy.MPLS] == "" && r.Carriers.MPLS > 0
 	v.Problems = map[problem.Code]string{
 		problem.FirewallUnread: when(fw.Unread != "", "%s; pccd assumes a firewall", fw.Unread),
-		problem.FirewallBypassed: when(bypassed != "" && v.Diversion == "" && r.Carriers.Seg6 > 0,
+		problem.FirewallBypassed: when(bypassed != "" && seg6Stays,
 			"seg6 takes forwarded packets past %s; set dataplane.encap to auto", bypassed),
+		problem.OuterFragments: when(r.OuterFragments && seg6Stays, "%s; set dataplane.encap to auto", outerFragments),
+		problem.Flowtable:      when(fw.Flowtable != "" && labelsStay, "%s; set dataplane.encap to auto", r.unlabelled()),
 		problem.XDPIdle: when(checks != "" && r.Encap.XDP,
 			"XDP leaves all packets to the stack, since it would bypass %s; remove that, or dataplane.xdp", checks),
 		problem.OutputRule: r.outputRule(),
@@ -85,16 +94,34 @@ func when(stands bool, format string, args ...any) string {
 	return fmt.Sprintf(format, args...)
 }
 
-func (r Router) diversion() string {
+// seg6 encapsulates the router's own packets before they are fragmented.
+const outerFragments = "seg6 has fragmented the outer packet of a large datagram from this router, which no SID reassembles"
+
+func (r Router) seg6Diversion() string {
+	mayDivert := r.Encap.Wanted != dataplane.EncapKernel
 	switch {
 	case !r.Encap.MayUseSeg6():
 		return ""
 	case r.SourceTaken:
 		return "another program has set the SRv6 tunnel source"
-	case r.Encap.Wanted != dataplane.EncapKernel && BypassedBySeg6(r.Firewall) != "":
+	case mayDivert && BypassedBySeg6(r.Firewall) != "":
 		return "seg6 would bypass " + BypassedBySeg6(r.Firewall)
+	case mayDivert && r.OuterFragments:
+		return outerFragments
 	}
 	return r.ruleForOuter()
+}
+
+func (r Router) labelDiversion() string {
+	if !r.Encap.MPLS || r.Encap.Wanted == dataplane.EncapKernel || r.Firewall.Flowtable == "" {
+		return ""
+	}
+	return r.unlabelled()
+}
+
+// A flowtable sends straight to the route's neighbor, past its tunnel.
+func (r Router) unlabelled() string {
+	return "the flowtable of " + r.Firewall.Flowtable + " sends packets to MPLS nexthops without their labels"
 }
 
 // BypassedBySeg6 names what would never see the inner packet, since seg6 encapsulates on input.
@@ -129,7 +156,7 @@ func (r Router) reentry(protectsOuter bool) string {
 		when(r.Carriers.Tunnel > 0 && protectsOuter, "SRv6 packets for IPsec"),
 		when(r.Carriers.Tunnel > 0 && r.SIDs.AnyOverTunnel(), "SRv6 packets whose route has a tunnel of its own"),
 		when(r.Carriers.Reenters > 0, classZero))
-	accepted := slices.ContainsFunc(r.Devices, func(name string) bool { return r.Firewall.NamesInput(name+"p") != "" })
+	accepted := slices.ContainsFunc(r.Devices, func(name string) bool { return r.Firewall.NamesInput(name + "p") })
 	if what != "" && r.Firewall.Forward != "" && !accepted {
 		return fmt.Sprintf("%s pass %s as if they had arrived on pccd0p; accept that input link there", what, r.Firewall.Forward)
 	}
@@ -137,25 +164,27 @@ func (r Router) reentry(protectsOuter bool) string {
 		"net.ipv4.conf.all.rp_filter drops the %s that re-enter on pccd0p; set it to 0, and set rp_filter on each link", classZero)
 }
 
-// outputRule looks for a rule on a link that steered packets really leave by. A
-// firewall that names the tunnel device is taken to provide for it.
+// outputRule looks for a rule on a link that steered packets really leave by, or
+// would without steering. A chain that names a tunnel device is taken to provide for it.
 func (r Router) outputRule() string {
-	if r.Carriers.Tunnel == 0 || len(r.Devices) == 0 || slices.ContainsFunc(r.Devices, r.namesOutput) {
+	if r.Carriers.Tunnel == 0 || len(r.Devices) == 0 {
 		return ""
 	}
-	for _, index := range r.SIDs.Links() {
+	var providing []string
+	for _, name := range r.Devices {
+		link, _ := r.View.LinkNamed(name)
+		providing = append(providing, r.Firewall.NamesOutput(name, link.Index)...)
+	}
+	for _, index := range slices.Concat(r.SIDs.Links(), r.PlainLinks) {
 		name := r.View.Link(index).Name
-		if chain := r.Firewall.NamesOutput(name, index); chain != "" {
-			return fmt.Sprintf("%s has a rule for output link %s, but to the firewall steered packets leave by %s; "+
-				"repeat the rule with oifname %[3]s", chain, name, r.Devices[0])
+		for _, chain := range r.Firewall.NamesOutput(name, index) {
+			if !slices.Contains(providing, chain) {
+				return fmt.Sprintf("%s has a rule for output link %s, but to the firewall steered packets leave by %s; "+
+					"repeat the rule there with oifname %[3]s", chain, name, r.Devices[0])
+			}
 		}
 	}
 	return ""
-}
-
-func (r Router) namesOutput(name string) bool {
-	link, _ := r.View.LinkNamed(name)
-	return r.Firewall.NamesOutput(name, link.Index) != ""
 }
 
 // Network is what others have put in the kernel.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/problem"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -50,11 +51,17 @@ func New(view Network, programs Programs, problems *problem.List, log logrus.Fie
 	return d
 }
 
+// find gives the far end of a device whose near end someone has renamed.
 func find(view Network) map[uint32]int {
 	near := map[uint32]int{}
 	for _, link := range view.Links() {
 		var table uint32
-		if _, err := fmt.Sscanf(link.Name, "pccd%d", &table); err == nil && link.Name == Name(table) && link.Address == nearAddress {
+		if _, err := fmt.Sscanf(link.Name, "pccd%d", &table); err != nil {
+			continue
+		}
+		isNear := link.Name == Name(table) && link.Address == nearAddress
+		isFar := link.Name == farName(Name(table)) && link.Address == ebpf.StackAddress()
+		if isNear || isFar && near[table] == 0 {
 			near[table] = link.Index
 		}
 	}

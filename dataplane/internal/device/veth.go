@@ -32,6 +32,9 @@ func setUpPair(name string, master int, attach func(near, far int) error) (nearI
 	if err != nil || near.Attrs().NetNsID >= 0 {
 		return 0, 0, errors.Join(errors.New("its far end has left the namespace"), netlink.LinkDel(near))
 	}
+	if err := rename(far, farName(name)); err != nil {
+		return 0, 0, err
+	}
 	if err := errors.Join(configure(near, master), configure(far, master), segmentInSoftware(name)); err != nil {
 		return 0, 0, err
 	}
@@ -49,15 +52,59 @@ func setUpPair(name string, master int, attach func(near, far int) error) (nearI
 func findOrCreate(name string) (netlink.Link, error) {
 	link, err := netlink.LinkByName(name)
 	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing {
-		link, err = create(name)
+		link, err = restoreOrCreate(name)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if link.Type() != "veth" || !bytes.Equal(link.Attrs().HardwareAddr, nearAddress[:]) {
+	if !isEnd(link, nearAddress) {
 		return nil, errors.New("another link has that name; rename or delete it")
 	}
 	return link, nil
+}
+
+func farName(near string) string { return near + "p" }
+
+func isEnd(link netlink.Link, address [6]byte) bool {
+	return link.Type() == "veth" && bytes.Equal(link.Attrs().HardwareAddr, address[:])
+}
+
+// restoreOrCreate finds, by its far end, a near end that someone has renamed or moved.
+func restoreOrCreate(name string) (netlink.Link, error) {
+	far, err := netlink.LinkByName(farName(name))
+	if err != nil || !isEnd(far, ebpf.StackAddress()) {
+		return create(name)
+	}
+	if far.Attrs().NetNsID >= 0 {
+		if err := netlink.LinkDel(far); err != nil {
+			return nil, err
+		}
+		return create(name)
+	}
+	near, err := netlink.LinkByIndex(far.Attrs().ParentIndex)
+	if err != nil {
+		return nil, err
+	}
+	return near, rename(near, name)
+}
+
+// rename gives an end the name that firewalls know it by.
+func rename(end netlink.Link, name string) error {
+	attrs := end.Attrs()
+	if attrs.Name == name {
+		return nil
+	}
+	err := netlink.LinkSetName(end, name)
+	// Before Linux 6.2 only a link that is down can be renamed.
+	if errors.Is(err, unix.EBUSY) {
+		attrs.Flags &^= net.FlagUp
+		err = errors.Join(netlink.LinkSetDown(end), netlink.LinkSetName(end, name))
+	}
+	if err != nil {
+		return fmt.Errorf("renaming %s back to %s: %w", attrs.Name, name, err)
+	}
+	attrs.Name = name
+	return nil
 }
 
 func create(name string) (netlink.Link, error) {
@@ -67,11 +114,14 @@ func create(name string) (netlink.Link, error) {
 	attrs.HardwareAddr = nearAddress[:]
 	pair := netlink.NewVeth(attrs)
 	stack := ebpf.StackAddress()
-	pair.PeerName = name + "p"
+	pair.PeerName = farName(name)
 	pair.PeerHardwareAddr = stack[:]
 	err := netlink.LinkAdd(pair)
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return nil, errors.New("this kernel has no veth (CONFIG_VETH)")
+	}
+	if errors.Is(err, unix.EEXIST) {
+		return nil, fmt.Errorf("another link has the name of its far end, %s; rename or delete it", pair.PeerName)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("creating it and %s: %w", pair.PeerName, err)

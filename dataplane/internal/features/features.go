@@ -55,8 +55,8 @@ type Encap struct {
 	XDP     bool
 	// Ingress is set when programs are to see steered traffic as it arrives.
 	Ingress bool
-	// Diverted is set while something else on the router keeps SRv6 from seg6.
-	Diverted bool
+	// These are set while something else on the router keeps SRv6 from seg6, and MPLS from its nexthops.
+	Diverted, LabelsDiverted bool
 	// Protected is set while an IPsec policy matches outer packets.
 	Protected bool
 }
@@ -78,7 +78,7 @@ var (
 // Mode says what pushes the segments of a plane, or why nothing can.
 func (e Encap) Mode(plane policy.Plane) (dataplane.Encap, error) {
 	switch {
-	case plane == policy.MPLS && e.MPLS:
+	case plane == policy.MPLS && e.MPLS && !e.LabelsDiverted:
 		return dataplane.EncapKernel, nil
 	case plane == policy.MPLS && e.Wanted == dataplane.EncapKernel && !e.XDP:
 		return "", errNoMPLS

@@ -68,11 +68,11 @@ func (t *Table) shieldReleased() {
 	throws.each(t.writeRoutes)
 }
 
-// deadThrows leaves those of single addresses, which may be first SIDs and peers.
+// deadThrows leaves those that may be for first SIDs, peers and multicast.
 func (t *Table) deadThrows() (dead []rtnl.Route) {
 	for key, route := range t.routes {
 		owner := ownerOf(key)
-		if isThrow(route) && !key.Prefix.IsSingleIP() && len(t.view.At(owner)) == 0 && t.routes[owner].IsZero() {
+		if isThrow(route) && !mayBeExempt(key.Prefix) && len(t.view.At(owner)) == 0 && t.routes[owner].IsZero() {
 			dead = append(dead, route)
 			delete(t.adopted, owner)
 		}

@@ -1,6 +1,9 @@
 package fib
 
 import (
+	"net/netip"
+	"slices"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/ebpf"
@@ -74,7 +77,7 @@ func (t *Table) keysOf(keys []rtnl.RouteKey, key rtnl.RouteKey) []rtnl.RouteKey 
 	}
 	own := owntable.Routes(key.Table)
 	keys = append(keys, in(own, false), in(own, true))
-	if table, exists := owntable.Default(key.Table); exists && (key.Prefix.Bits() == 0 || key.Prefix.IsSingleIP()) {
+	if table, exists := owntable.Default(key.Table); exists && (key.Prefix.Bits() == 0 || mayBeExempt(key.Prefix)) {
 		keys = append(keys, in(table, false), in(table, true))
 	}
 	if key.Table != rtnl.MainTable {
@@ -112,4 +115,15 @@ func isSupport(r rtnl.Route) bool {
 		return false
 	}
 	return r.Nexthop == 0 || fwmark.IsTable(r.Table) && !owntable.IsOwn(r.Table)
+}
+
+// NotUnicast returns the IPv4 prefixes that a steered default would take from the
+// router's own multicast and broadcast. IPv6 has its multicast in the local table.
+func NotUnicast() []netip.Prefix { return notUnicast }
+
+var notUnicast = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/4"), netip.MustParsePrefix("255.255.255.255/32")}
+
+// mayBeExempt reports whether a prefix can have a throw route that stands for no route of others.
+func mayBeExempt(prefix netip.Prefix) bool {
+	return prefix.IsSingleIP() || slices.Contains(notUnicast, prefix)
 }

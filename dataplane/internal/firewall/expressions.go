@@ -37,6 +37,9 @@ func (r *ruleset) readExpressions(c chain, expressions attributes) {
 		if checksReversePath(name, data) {
 			r.merge(State{ReversePath: c.String()})
 		}
+		if name == "flow_offload" {
+			r.merge(State{Flowtable: c.String()})
+		}
 		for i := range registers {
 			r.readUse(c, &registers[i], name, data)
 		}

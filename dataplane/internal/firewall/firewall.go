@@ -27,11 +27,13 @@ type State struct {
 	// ReversePath is a chain with a strict check of the reverse path, by fib or by
 	// the rpfilter match. It need not be a base chain.
 	ReversePath string
+	// Flowtable is a chain that adds flows to a flowtable. It need not be a base chain.
+	Flowtable string
 	// IPsec has the outbound and forward policies that protect or block. Past
 	// [MaxSelectors] it has one selector for all of each family.
 	IPsec []Selector
-	// Unread says what could not be read, and why. All but ReversePath then
-	// assume that it filters everything.
+	// Unread says what could not be read, and why. All but ReversePath and
+	// Flowtable then assume that it filters everything.
 	Unread string
 
 	outputs outputs
@@ -42,12 +44,14 @@ type Selector struct {
 	Source, Destination netip.Prefix
 }
 
-// NamesOutput returns a chain of IPv4 or IPv6 with a rule that compares the
-// output link with this one, as equal or as not equal, or else "".
-func (s State) NamesOutput(name string, index int) string { return s.outputs.find(name, index, false) }
+// NamesOutput returns, in order, the chains of IPv4 or IPv6 with a rule that
+// compares the output link with this one, as equal or as not equal.
+func (s State) NamesOutput(name string, index int) []string {
+	return s.outputs.find(name, index, false)
+}
 
-// NamesInput is NamesOutput for the name of the input link.
-func (s State) NamesInput(name string) string { return s.outputs.find(name, 0, true) }
+// NamesInput reports whether a rule compares the name of the input link with this one.
+func (s State) NamesInput(name string) bool { return len(s.outputs.find(name, 0, true)) > 0 }
 
 // Read reads the calling thread's network namespace. With an error, the state
 // assumes a firewall.
@@ -99,10 +103,13 @@ func (s *State) merge(other State) {
 	s.Link = cmp.Or(s.Link, other.Link)
 	s.Host = cmp.Or(s.Host, other.Host)
 	s.ReversePath = cmp.Or(s.ReversePath, other.ReversePath)
+	s.Flowtable = cmp.Or(s.Flowtable, other.Flowtable)
 	s.Unread = cmp.Or(s.Unread, other.Unread)
 	s.IPsec = append(s.IPsec, other.IPsec...)
-	for _, links := range sorted(other.outputs) {
-		s.addOutput(links, other.outputs[links])
+	for _, links := range sorted(other.outputs.chains) {
+		for _, chain := range other.outputs.chains[links] {
+			s.addOutput(links, chain)
+		}
 	}
 }
 

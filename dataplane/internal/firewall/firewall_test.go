@@ -146,6 +146,7 @@ func TestNamesOutput(t *testing.T) {
 		{rule(`iifname . oif { "eth1" . 14 } iifname . iif { "eth1" . 12 } drop`), inet, "wan"},
 		{rule(`iifname "eth1" iif 12 drop`), "", ""},
 		{nft("table ip t {\n set s { type ifname; elements = { wan }; }\n chain c { oifname @s drop; }\n}"), "nftables chain ip t c", "wan"},
+		{nft("table ip t {\n chain d { oifname wan drop; }\n chain c { oifname wan drop; }\n}"), "nftables chain ip t c, nftables chain ip t d", "wan"},
 		{baseChain("bridge", "forward", `oifname "wan" drop`), "", ""},
 		{"iptables-nft -A FORWARD -i wan -o eth1 -j DROP", "nftables chain ip filter FORWARD", "eth1"},
 		{"ip6tables-nft -A FORWARD ! -o eth+ -j DROP", "nftables chain ip6 filter FORWARD", "eth1 eth10"},
@@ -161,7 +162,7 @@ func TestNamesOutput(t *testing.T) {
 				if slices.Contains(strings.Fields(c.want), link.Name) {
 					want = c.chain
 				}
-				if got := state.NamesOutput(link.Name, link.Index); got != want {
+				if got := strings.Join(state.NamesOutput(link.Name, link.Index), ", "); got != want {
 					t.Errorf("%s\n%s is named by %q, want %q", c.script, link.Name, got, want)
 				}
 			}
@@ -179,8 +180,8 @@ func TestNamesInput(t *testing.T) {
 		t.Run("", func(t *testing.T) {
 			newNamespace(t)
 			run(t, script)
-			if state, err := Read(); err != nil || named != (state.NamesInput("pccd0p") != "") {
-				t.Errorf("%s\ngave %q, %v", script, state.NamesInput("pccd0p"), err)
+			if state, err := Read(); err != nil || named != state.NamesInput("pccd0p") {
+				t.Errorf("%s\ngave %v, %v", script, state.NamesInput("pccd0p"), err)
 			}
 		})
 	}
@@ -256,7 +257,7 @@ func TestWatchFollowsChanges(t *testing.T) {
 	}{
 		{"nft flush ruleset", is(State{})},
 		{nft("table ip t {\n set s { type ifname; }\n chain c { oifname @s drop; }\n}"), is(State{})},
-		{"nft add element ip t s { wan }", func(s State) bool { return s.NamesOutput("wan", 2) != "" }},
+		{"nft add element ip t s { wan }", func(s State) bool { return s.NamesOutput("wan", 2) != nil }},
 		{addPolicy + "dst 10.2.3.0/24 dir out" + protect, is(State{IPsec: []Selector{selector("0.0.0.0/0", "10.2.3.0/24")}})},
 		{"ip xfrm policy flush", is(State{})},
 		{"ip xfrm policy setdefault fwd block", func(s State) bool { return len(s.IPsec) == 2 }},
@@ -288,7 +289,7 @@ func TestWatchCopesWithAHugeRuleSet(t *testing.T) {
 		fmt.Fprintf(&rules, "oifname veth%d tcp dport %d drop\n", i%4000, i+1)
 	}
 	run(t, baseChain("inet", "forward", rules.String()+"oifname last drop"))
-	await(func(s State) bool { return s.Forward != "" && s.NamesOutput("last", 2) != "" && s.Unread == "" })
+	await(func(s State) bool { return s.Forward != "" && s.NamesOutput("last", 2) != nil && s.Unread == "" })
 
 	rules.Reset()
 	for i := range 100 {
@@ -296,7 +297,7 @@ func TestWatchCopesWithAHugeRuleSet(t *testing.T) {
 	}
 	run(t, nft(rules.String()))
 	await(func(s State) bool {
-		return len(s.outputs) == maxOutputs && strings.Contains(s.Unread, "more than 4096")
+		return s.outputs.count == maxOutputs && strings.Contains(s.Unread, "more than 4096")
 	})
 	run(t, "nft flush ruleset")
 	await(is(State{}))

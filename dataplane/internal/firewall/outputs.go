@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxOutputs is the most names and ranges of links that are kept.
+// maxOutputs is the most names and ranges of links that are kept, each counted once for each chain.
 const maxOutputs = 4096
 
 // form is how a rule spells a link.
@@ -74,31 +74,38 @@ func sorted[V any](ranges map[linkRange]V) []linkRange {
 	})
 }
 
-// outputs has, for the links that rules name, one chain with such a rule.
-type outputs map[linkRange]string
-
-func (s *State) addOutput(links linkRange, chain string) {
-	if s.outputs[links] != "" {
-		return
-	}
-	if len(s.outputs) == maxOutputs {
-		s.merge(State{Unread: fmt.Sprintf("the firewall names more than %d links; the rest are not checked", maxOutputs)})
-		return
-	}
-	if s.outputs == nil {
-		s.outputs = outputs{}
-	}
-	s.outputs[links] = chain
+// outputs has, for the links that rules name, the chains with such a rule.
+type outputs struct {
+	chains map[linkRange][]string
+	// count is of all the chains in the map.
+	count int
 }
 
-// find returns the least chain that fits, so that the answer is steady.
-func (o outputs) find(name string, index int, input bool) (found string) {
-	for links, chain := range o {
+func (s *State) addOutput(links linkRange, chain string) {
+	o := &s.outputs
+	if slices.Contains(o.chains[links], chain) {
+		return
+	}
+	if o.count == maxOutputs {
+		s.merge(State{Unread: fmt.Sprintf("the firewall's chains name more than %d links; the rest are not checked", maxOutputs)})
+		return
+	}
+	if o.chains == nil {
+		o.chains = map[linkRange][]string{}
+	}
+	o.chains[links] = append(o.chains[links], chain)
+	o.count++
+}
+
+// find returns, in order, the chains that name a link.
+func (o outputs) find(name string, index int, input bool) (found []string) {
+	for links, chains := range o.chains {
 		key := links.form.key(name, index)
 		within := bytes.Compare(links.first[:], key[:]) <= 0 && bytes.Compare(key[:], links.last[:]) <= 0
-		if within && input == (links.form == byInputName) && (found == "" || chain < found) {
-			found = chain
+		if within && input == (links.form == byInputName) {
+			found = append(found, chains...)
 		}
 	}
-	return found
+	slices.Sort(found)
+	return slices.Compact(found)
 }

@@ -211,7 +211,7 @@ func (w *Watcher) follow(s *subsystem) {
 		// A reading that overlapped a change is no proof that a chain has gone.
 		state.merge(s.state)
 	}
-	if !settled || state.Unread != "" && len(state.outputs) < maxOutputs {
+	if !settled || state.Unread != "" && state.outputs.count < maxOutputs {
 		s.stale.Store(true)
 	}
 	s.state = state

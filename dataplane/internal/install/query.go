@@ -35,8 +35,8 @@ func (p *Policies) Target(key policy.Key, use plan.Use) Target {
 // Carriers counts the installed policies by the flags of their [plan.Shape].
 type Carriers struct {
 	Tunnel, Seg6, Filtered, Reenters int
-	// Kernel counts those on seg6 or MPLS nexthops.
-	Kernel int
+	// MPLS counts those on MPLS nexthops.
+	MPLS int
 }
 
 func (c *Carriers) count(shape plan.Shape, n int) {
@@ -46,7 +46,7 @@ func (c *Carriers) count(shape plan.Shape, n int) {
 		}
 	}
 	add(&c.Tunnel, shape.Tunnel)
-	add(&c.Kernel, shape.Seg6 || shape.Labelled && !shape.Tunnel)
+	add(&c.MPLS, shape.Labelled && !shape.Tunnel)
 	add(&c.Seg6, shape.Seg6)
 	add(&c.Filtered, shape.Filtered)
 	add(&c.Reenters, shape.Reenters)
@@ -54,7 +54,7 @@ func (c *Carriers) count(shape plan.Shape, n int) {
 
 // InUse has 1 for each count above 0.
 func (c Carriers) InUse() Carriers {
-	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1), min(c.Reenters, 1), min(c.Kernel, 1)}
+	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1), min(c.Reenters, 1), min(c.MPLS, 1)}
 }
 
 // Carriers says how the installed policies are carried.

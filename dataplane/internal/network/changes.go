@@ -23,6 +23,8 @@ type Changes struct {
 	Addresses bool
 	// ReversePath is set when [View.StrictLinks] changed.
 	ReversePath bool
+	// Forwarding is set when [View.ForwardsEverywhere] changed.
+	Forwarding bool
 	// Rules is set when the rules of others changed.
 	Rules bool
 	// Hooks is set when tc filters or XDP programs came or went.
@@ -42,7 +44,7 @@ type Changes struct {
 // IsZero reports whether nothing happened.
 func (c Changes) IsZero() bool {
 	return len(c.Links)+len(c.Neighbors)+len(c.Routes)+len(c.Nexthops) == 0 &&
-		!c.Rerouted && !c.Addresses && !c.ReversePath && !c.Rules &&
+		!c.Rerouted && !c.Addresses && !c.ReversePath && !c.Forwarding && !c.Rules &&
 		!c.Hooks && !c.Unannounced && !c.Tick && c.Err == nil && !c.Reloaded
 }
 
@@ -144,6 +146,9 @@ func (v *View) follow(m rtnl.Message) {
 		}
 	case unix.RTM_NEWNETCONF:
 		v.followRPFilter(m)
+		if setting, ok := m.Forwarding(); ok {
+			v.followForwarding(setting)
+		}
 	case unix.RTM_NEWRULE, unix.RTM_DELRULE:
 		if rule, ok := m.Rule(); ok {
 			v.followRule(rule)
@@ -171,6 +176,7 @@ func (v *View) followLink(link rtnl.Link, deleted bool) {
 		delete(v.links, link.Index)
 		delete(v.addresses, link.Index)
 		delete(v.rpFilter, link.Index)
+		v.followForwarding(rtnl.Setting{Family: unix.AF_INET, Link: link.Index, Value: 1})
 	} else {
 		v.links[link.Index] = link
 	}

@@ -27,7 +27,7 @@ func Load(conn *rtnl.Conn) (*View, Owned, error) {
 	}{
 		{rtnl.Links, func() { clear(l.view.links) }, l.addLink},
 		{rtnl.Addresses, func() { clear(l.view.addresses) }, l.addAddress},
-		{rtnl.RPFilters, func() { clear(l.view.rpFilter) }, l.view.addRPFilter},
+		{rtnl.Netconf, l.resetNetconf, l.addNetconf},
 		{rtnl.Neighbors, func() { clear(l.view.neighbors) }, l.addNeighbor},
 		{rtnl.Nexthops, l.resetNexthops, l.addNexthop},
 		{rtnl.Routes, l.resetRoutes, l.addRoute},
@@ -101,5 +101,17 @@ func (l *loader) addRoute(m rtnl.Message) {
 	l.owned.Routes = append(l.owned.Routes, route)
 	if route.Prefix.Addr().Is4() && slices.ContainsFunc(l.view.At(route.RouteKey), func(r rtnl.Route) bool { return r.Metric == route.Metric }) {
 		l.owned.Outranked[route.RouteKey] = true
+	}
+}
+
+func (l *loader) resetNetconf() {
+	clear(l.view.rpFilter)
+	clear(l.view.notForwarding.ipv4)
+}
+
+func (l *loader) addNetconf(m rtnl.Message) {
+	l.view.addRPFilter(m)
+	if setting, ok := m.Forwarding(); ok {
+		l.view.notForwarding.set(setting)
 	}
 }

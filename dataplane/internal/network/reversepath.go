@@ -54,7 +54,7 @@ func (v *View) followRPFilter(m rtnl.Message) {
 func (v *View) updateStrictLinks(conn *rtnl.Conn) (err error) {
 	if v.stale.rpFilter {
 		v.stale.rpFilter = false
-		err = conn.Dump(rtnl.RPFilters, func() {}, v.addRPFilter)
+		err = conn.Dump(rtnl.Netconf, func() {}, v.addRPFilter)
 	}
 	if v.stale.strict {
 		v.stale.strict = false

@@ -21,11 +21,12 @@ type View struct {
 	// The addresses of a link are in the kernel's order, which breaks ties.
 	addresses map[int][]rtnl.Address
 	// rpFilter is by link, and strict is what follows from it.
-	rpFilter  map[int]int
-	strict    []int
-	neighbors map[rtnl.Adjacency]rtnl.Neighbor
-	nexthops  map[uint32]rtnl.Nexthop
-	labels    map[uint32]rtnl.Route
+	rpFilter      map[int]int
+	strict        []int
+	notForwarding notForwarding
+	neighbors     map[rtnl.Adjacency]rtnl.Neighbor
+	nexthops      map[uint32]rtnl.Nexthop
+	labels        map[uint32]rtnl.Route
 	// rules are in the kernel's order.
 	rules []rtnl.Rule
 	// The routes of a prefix are in order of preference. As in the kernel, an
@@ -47,6 +48,7 @@ func NewView(links ...rtnl.Link) *View {
 	v := &View{
 		links: map[int]rtnl.Link{}, addresses: map[int][]rtnl.Address{}, rpFilter: map[int]int{},
 		neighbors: map[rtnl.Adjacency]rtnl.Neighbor{}, nexthops: map[uint32]rtnl.Nexthop{},
+		notForwarding: notForwarding{ipv4: set.Of[int]{}},
 	}
 	v.resetRoutes()
 	for _, link := range links {

@@ -20,10 +20,11 @@ const (
 	MemberMPLS    = uint8(BPFMemberKindMEMBER_MPLS)
 	MemberTooLong = uint8(BPFMemberKindMEMBER_TOO_LONG)
 
-	RouterChecks        = uint32(BPFRouterFlagROUTER_CHECKS)
-	RouterReroutes      = uint32(BPFRouterFlagROUTER_REROUTES)
-	RouterProtectsOuter = uint32(BPFRouterFlagROUTER_PROTECTS_OUTER)
-	RouterStackLink     = uint32(BPFRouterFlagROUTER_STACK_LINK)
+	RouterChecks         = uint32(BPFRouterFlagROUTER_CHECKS)
+	RouterReroutes       = uint32(BPFRouterFlagROUTER_REROUTES)
+	RouterProtectsOuter  = uint32(BPFRouterFlagROUTER_PROTECTS_OUTER)
+	RouterOuterFragments = uint32(BPFRouterFlagROUTER_OUTER_FRAGMENTS)
+	RouterStackLink      = uint32(BPFRouterFlagROUTER_STACK_LINK)
 
 	Pinned = uint32(BPFKeyFlagPINNED)
 

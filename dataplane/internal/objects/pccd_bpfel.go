@@ -202,10 +202,11 @@ const (
 type BPFRouterFlag uint32
 
 const (
-	BPFRouterFlagROUTER_CHECKS         BPFRouterFlag = 268435456
-	BPFRouterFlagROUTER_REROUTES       BPFRouterFlag = 536870912
-	BPFRouterFlagROUTER_PROTECTS_OUTER BPFRouterFlag = 1073741824
-	BPFRouterFlagROUTER_STACK_LINK     BPFRouterFlag = 268435455
+	BPFRouterFlagROUTER_OUTER_FRAGMENTS BPFRouterFlag = 134217728
+	BPFRouterFlagROUTER_CHECKS          BPFRouterFlag = 268435456
+	BPFRouterFlagROUTER_REROUTES        BPFRouterFlag = 536870912
+	BPFRouterFlagROUTER_PROTECTS_OUTER  BPFRouterFlag = 1073741824
+	BPFRouterFlagROUTER_STACK_LINK      BPFRouterFlag = 134217727
 )
 
 type BPFRow struct {

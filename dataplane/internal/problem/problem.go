@@ -24,6 +24,8 @@ const (
 	TunnelDevice       Code = "tunnel_device"
 	FirewallUnread     Code = "firewall_unread"
 	FirewallBypassed   Code = "firewall_bypassed"
+	Flowtable          Code = "flowtable"
+	OuterFragments     Code = "outer_fragments"
 	OutputRule         Code = "output_rule"
 	Reentry            Code = "reentry"
 	ReversePath        Code = "rp_filter"

@@ -178,7 +178,7 @@ func kindOf(request uint16, headerSize int, family uint8) Kind {
 var (
 	Links     = Kind{getLink(0, unix.NLM_F_DUMP)}
 	Addresses = kindOf(unix.RTM_GETADDR, unix.SizeofIfAddrmsg, unix.AF_UNSPEC)
-	RPFilters = kindOf(unix.RTM_GETNETCONF, sizeofNetconfmsg, unix.AF_INET)
+	Netconf   = kindOf(unix.RTM_GETNETCONF, sizeofNetconfmsg, unix.AF_UNSPEC)
 	Neighbors = kindOf(unix.RTM_GETNEIGH, unix.SizeofNdMsg, unix.AF_UNSPEC)
 	Nexthops  = kindOf(unix.RTM_GETNEXTHOP, sizeofNhmsg, unix.AF_UNSPEC)
 	Routes    = kindOf(unix.RTM_GETROUTE, unix.SizeofRtMsg, unix.AF_UNSPEC)

@@ -10,13 +10,33 @@ const (
 	NewLinks = -2
 )
 
+// From NETCONFA_ of linux/netconf.h.
+const (
+	netconfLink       = 1
+	netconfForwarding = 2
+	netconfRPFilter   = 3
+)
+
+// Setting is a value of a link, or of [AllLinks] or [NewLinks], in an address family.
+type Setting struct {
+	Family      uint8
+	Link, Value int
+}
+
 // RPFilter reads a netconf message. It refuses those without rp_filter.
 func (m Message) RPFilter() (link, value int, ok bool) {
-	const ifindex, rpFilter = 1, 3 // NETCONFA_ of linux/netconf.h
-	if len(m.body) < sizeofNetconfmsg || m.body[0] != unix.AF_INET {
-		return 0, 0, false
+	s, ok := m.setting(netconfRPFilter)
+	return s.Link, s.Value, ok && s.Family == unix.AF_INET
+}
+
+// Forwarding reads a netconf message. It refuses those without that setting.
+func (m Message) Forwarding() (Setting, bool) { return m.setting(netconfForwarding) }
+
+func (m Message) setting(kind uint16) (Setting, bool) {
+	if len(m.body) < sizeofNetconfmsg {
+		return Setting{}, false
 	}
 	settings := m.body[sizeofNetconfmsg:]
-	found := findAttr(settings, rpFilter)
-	return int(int32(asUint32(findAttr(settings, ifindex)))), int(int32(asUint32(found))), found != nil
+	link, found := findAttr(settings, netconfLink), findAttr(settings, kind)
+	return Setting{m.body[0], int(int32(asUint32(link))), int(int32(asUint32(found)))}, found != nil
 }

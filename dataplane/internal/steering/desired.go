@@ -70,9 +70,16 @@ func (d *decider) desired(key rtnl.RouteKey) (desired fib.Desired, refusal error
 	return desired, refusal
 }
 
-// isExempt is for first SIDs and peers. Those are not in a VRF.
+// isExempt is for first SIDs and peers, which are not in a VRF, and for the multicast
+// and broadcast inside a wider prefix.
 func (d *decider) isExempt(key rtnl.RouteKey, covering *steered) bool {
-	return covering != nil && covering.table.vrf == "" && key.Prefix.IsSingleIP() && d.exempt.anyInside(key.Prefix)
+	if covering == nil {
+		return false
+	}
+	if slices.Contains(fib.NotUnicast(), key.Prefix) {
+		return covering.key() != key
+	}
+	return covering.table.vrf == "" && key.Prefix.IsSingleIP() && d.exempt.anyInside(key.Prefix)
 }
 
 // isLocal also finds the addresses of a VRF, whose routes are in its table.
@@ -145,7 +152,8 @@ func (d *decider) steered(s *steered) (fib.Desired, error) {
 	if err != nil || desired.Unchanged {
 		return desired, err
 	}
-	desired.Entry.Mirrored = s.table.mirrored
+	// Only the kernel can say whether it forwards from a packet's link.
+	desired.Entry.Mirrored = s.table.mirrored && d.view.ForwardsEverywhere(rtnl.Family(s.Prefix.Addr()))
 	// IPv4 accepts a VRF's address as a source only in the VRF's table.
 	if s.table.vrf == "" || s.Prefix.Addr().Is6() {
 		desired.Route.Source = s.plain.source

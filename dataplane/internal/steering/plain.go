@@ -1,6 +1,7 @@
 package steering
 
 import (
+	"encoding/binary"
 	"maps"
 	"net/netip"
 	"slices"
@@ -20,6 +21,47 @@ type plain struct {
 	source       netip.Addr
 	returns      plan.Returns
 	encapsulates bool
+	links        linkList
+}
+
+// linkList is the indexes of links, packed so that it can be compared.
+type linkList string
+
+func linksOf(hops []rtnl.Hop) linkList {
+	var packed []byte
+	for _, hop := range hops {
+		packed = binary.BigEndian.AppendUint32(packed, uint32(hop.Link))
+	}
+	return linkList(packed)
+}
+
+// plainLinks counts the links of the steered prefixes' ordinary routes.
+type plainLinks struct {
+	counts  set.Counts[int]
+	changed bool
+}
+
+func (p *plainLinks) add(links linkList, n int) {
+	for index := range slices.Chunk([]byte(links), 4) {
+		changed := p.counts.Add(int(binary.BigEndian.Uint32(index)), n)
+		p.changed = p.changed || changed
+	}
+}
+
+// PlainLinks returns, in order, the links that steered prefixes would leave by without steering.
+func (r *Routes) PlainLinks() []int { return slices.Sorted(maps.Keys(r.plainLinks.counts)) }
+
+// TakePlainLinksChanged reports whether PlainLinks has changed since the last call.
+func (r *Routes) TakePlainLinksChanged() bool {
+	changed := r.plainLinks.changed
+	r.plainLinks.changed = false
+	return changed
+}
+
+func (r *Routes) setPlain(s *steered, now plain) {
+	r.plainLinks.add(now.links, 1)
+	r.plainLinks.add(s.plain.links, -1)
+	s.plain = now
 }
 
 const (
@@ -52,6 +94,7 @@ func (r *Routes) plainOf(s *steered) (p plain) {
 		return p
 	}
 	p.encapsulates = slices.ContainsFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() })
+	p.links = linksOf(routes[0].Hops)
 	p.source = r.view.Source(routes[0], representative(key.Prefix))
 	if checked {
 		p.returns = plan.ReturnsBy(slices.DeleteFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !slices.Contains(strict, h.Link) }))
@@ -125,7 +168,7 @@ func (r *Routes) followPlain(s *steered) {
 		return
 	}
 	old := s.use()
-	s.plain = now
+	r.setPlain(s, now)
 	r.policies.AddRoute(s.Policy, s.use(), s.key())
 	r.policies.RemoveRoute(s.Policy, old)
 	r.stale.Add(s.key())

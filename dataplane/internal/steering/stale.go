@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pccd/pccd/dataplane/internal/binding"
+	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/network"
 	"github.com/pccd/pccd/dataplane/internal/resolver"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
@@ -53,6 +54,8 @@ func (r *Routes) Notice(changes network.Changes) {
 	}
 	if changes.Reloaded {
 		r.invalidateAll()
+	} else if changes.Forwarding {
+		r.invalidateEntries()
 	}
 	r.noticePlain(changes)
 }
@@ -121,7 +124,7 @@ func (r *Routes) invalidateTable(t *table) {
 }
 
 // invalidateInside marks what a steered prefix must leave alone: others' routes,
-// local addresses, first SIDs and peers.
+// local addresses, first SIDs, peers and multicast.
 func (r *Routes) invalidateInside(s *steered) {
 	t, outer := s.table, s.key().Prefix
 	mark := func(number uint32) {
@@ -138,5 +141,10 @@ func (r *Routes) invalidateInside(s *steered) {
 	}
 	for _, addr := range r.exempt.inside(outer) {
 		r.stale.Add(rtnl.HostKey(t.number, addr))
+	}
+	for _, prefix := range fib.NotUnicast() {
+		if outer.Overlaps(prefix) {
+			r.stale.Add(rtnl.RouteKey{Table: t.number, Prefix: prefix})
+		}
 	}
 }

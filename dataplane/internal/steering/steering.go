@@ -25,6 +25,7 @@ type Network interface {
 	Match(table uint32, prefix netip.Prefix) []rtnl.Route
 	Source(route rtnl.Route, destination netip.Addr) netip.Addr
 	StrictLinks() []int
+	ForwardsEverywhere(family uint8) bool
 	LinkNamed(name string) (rtnl.Link, bool)
 	VRF(table uint32) (rtnl.Link, bool)
 	Inside(table uint32, prefix netip.Prefix) iter.Seq2[netip.Prefix, []rtnl.Route]
@@ -73,6 +74,7 @@ type Routes struct {
 	// support are those of the stale keys that a new list may rely on.
 	support       set.Of[rtnl.RouteKey]
 	plainChanges  plainChanges
+	plainLinks    plainLinks
 	tablesChanged bool
 	lostBindings  []policy.Segment
 }
@@ -83,7 +85,7 @@ func New(view Network, sids FirstSIDs, policies Policies, bindings Bindings, ins
 		view: view, policies: policies, bindings: bindings, installed: installed,
 		prefixes: newPrefixes(), exempt: &exempt{sids: sids},
 		stale: set.Of[rtnl.RouteKey]{}, support: set.Of[rtnl.RouteKey]{},
-		plainChanges: plainChanges{keys: set.Of[rtnl.RouteKey]{}},
+		plainChanges: plainChanges{keys: set.Of[rtnl.RouteKey]{}}, plainLinks: plainLinks{counts: set.Counts[int]{}},
 	}
 	r.decider = decider{
 		view: view, policies: policies, bindings: bindings, mpls: kernel.MPLS,
@@ -152,7 +154,7 @@ func (r *Routes) enterTable(s *steered) {
 		r.tablesChanged = true
 	}
 	r.prefixes.insert(s, number)
-	s.plain = r.plainOf(s)
+	r.setPlain(s, r.plainOf(s))
 	r.policies.AddRoute(s.Policy, s.use(), s.key())
 	r.stale.Add(s.key())
 	r.invalidateInside(s)
@@ -163,6 +165,7 @@ func (r *Routes) leaveTable(s *steered) {
 		return
 	}
 	r.policies.RemoveRoute(s.Policy, s.use())
+	r.setPlain(s, plain{})
 	r.stale.Add(s.key())
 	r.invalidateInside(s)
 	if emptied := r.prefixes.remove(s); emptied {

@@ -166,11 +166,16 @@ func TestSteeredDefaultNeedsThrowRoutesOnlyOverOneThatRejects(t *testing.T) {
 	r := newRig(t, netip.MustParseAddr("192.0.2.9"))
 	r.other("10.1.0.0/16")
 	r.steerInto(gold, to("0.0.0.0/0"))
-	r.want("0.0.0.0/0 table 740000fe group 1", "192.0.2.9/32 table 740000fe throw")
+	lastResort := []string{
+		"0.0.0.0/0 table 740000fe group 1", "192.0.2.9/32 table 740000fe throw",
+		"224.0.0.0/4 table 740000fe throw", "255.255.255.255/32 table 740000fe throw",
+	}
+	r.want(lastResort...)
 	r.other("0.0.0.0/0", func(route *rtnl.Route) { route.Type = unix.RTN_UNREACHABLE })
-	r.want("0.0.0.0/0 table 730000fe group 1", "10.1.0.0/16 table 730000fe throw", "192.0.2.9/32 table 730000fe throw")
+	r.want("0.0.0.0/0 table 730000fe group 1", "10.1.0.0/16 table 730000fe throw", "192.0.2.9/32 table 730000fe throw",
+		"224.0.0.0/4 table 730000fe throw", "255.255.255.255/32 table 730000fe throw")
 	r.other("0.0.0.0/0")
-	r.want("0.0.0.0/0 table 740000fe group 1", "192.0.2.9/32 table 740000fe throw")
+	r.want(lastResort...)
 }
 
 func TestPeersAndFirstSIDsAreHandedBack(t *testing.T) {

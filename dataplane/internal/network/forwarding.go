@@ -1,0 +1,39 @@
+package network
+
+import (
+	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
+	"github.com/pccd/pccd/dataplane/internal/set"
+)
+
+// notForwarding is where forwarding is off. IPv4 decides by the incoming link, and IPv6 for all.
+type notForwarding struct {
+	ipv4 set.Of[int]
+	ipv6 bool
+}
+
+func (n *notForwarding) set(s rtnl.Setting) {
+	switch {
+	case s.Family == unix.AF_INET6 && s.Link == rtnl.AllLinks:
+		n.ipv6 = s.Value == 0
+	case s.Family == unix.AF_INET && s.Value != 0:
+		delete(n.ipv4, s.Link)
+	case s.Family == unix.AF_INET && s.Link > 0:
+		n.ipv4.Add(s.Link)
+	}
+}
+
+// ForwardsEverywhere reports whether packets of a family are forwarded from every link.
+func (v *View) ForwardsEverywhere(family uint8) bool {
+	if family == unix.AF_INET {
+		return len(v.notForwarding.ipv4) == 0
+	}
+	return !v.notForwarding.ipv6
+}
+
+func (v *View) followForwarding(s rtnl.Setting) {
+	before := v.ForwardsEverywhere(s.Family)
+	v.notForwarding.set(s)
+	v.pending.Forwarding = v.pending.Forwarding || v.ForwardsEverywhere(s.Family) != before
+}
