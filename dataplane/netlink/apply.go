@@ -117,6 +117,7 @@ func (r *reconciler) attach() {
 	}
 	outcome := r.attacher.Attach(needs)
 	r.conflicts.ingress = outcome.Ingress
+	r.conflicts.trafficControl = r.readTrafficControl()
 	r.conflicts.stale = true
 	r.giveWay()
 	r.sysctls.SetIngress(outcome.Ingress)

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -221,4 +222,36 @@ func TestRouterForwardsOnlyWhereForwardingIsOn(t *testing.T) {
 			b.awaitPath(t, flows, mode.ViaA().Path)
 		}
 	}, lab.EBPFXDP, lab.KernelMPLSXDP)
+}
+
+func TestRouterTrafficControlHolds(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		b := newBench(t, mode)
+		d := b.start(steered(policyOf(100, members{onA(mode, 1, 1)})))
+		tc := func(command string) { b.Headend.Run("tc", strings.Fields(command)...) }
+		// Classic BPF that gives every packet the verdict TC_ACT_SHOT.
+		drop := []string{"pref", "9", "bpf", "da", "bytecode", "1,6 0 0 2"}
+		for _, hook := range []string{"dev to-source ingress", "dev to-a egress"} {
+			b.step(hook, func(t *testing.T) {
+				tc("qdisc replace dev " + strings.Fields(hook)[1] + " clsact")
+				b.Headend.Run("tc", slices.Concat(strings.Fields("filter add "+hook+" protocol ipv6"), drop)...)
+				flows := func() []lab.Flow { return b.freshFlows(8, lab.Destination6) }
+				b.awaitPath(t, flows, lab.Lost)
+				d.AwaitProblem("tc filters", mode.XDP)
+				tc("filter del " + hook + " pref 9")
+				d.AwaitProblem("tc filters", false)
+				b.awaitPath(t, flows, mode.ViaA().Path)
+			})
+		}
+		b.step("a shaper", func(t *testing.T) {
+			// Its bucket is too small for the larger packets.
+			tc("qdisc add dev to-a root tbf rate 1gbit burst 1000 limit 100000")
+			b.awaitPath(t, func() []lab.Flow { return withSize(b.fewFlows(), 1300) }, lab.Lost)
+			b.awaitPath(t, b.fewFlows, mode.ViaA().Path)
+			d.AwaitProblem("tbf qdisc on to-a", mode.XDP)
+			tc("qdisc del dev to-a root")
+			d.AwaitProblem("XDP", false)
+		})
+	}, lab.EBPF, lab.EBPFXDP)
 }

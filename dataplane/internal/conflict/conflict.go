@@ -42,6 +42,8 @@ type Router struct {
 	Ingress []string
 	// PlainLinks are those of the routes that the steered prefixes stand in for.
 	PlainLinks []int
+	// TrafficControl names a shaper or a tc filter on the way of steered packets.
+	TrafficControl string
 	// AllRPFilter is set if net.ipv4.conf.all.rp_filter is not 0.
 	AllRPFilter bool
 	// Devices names the tunnel devices.
@@ -140,7 +142,7 @@ func (r Router) stackChecks() string {
 			return "strict rp_filter on " + name
 		}
 	}
-	return r.ambiguousRules()
+	return cmp.Or(r.TrafficControl, r.ambiguousRules())
 }
 
 func (r Router) protectsOuter() bool {

@@ -27,7 +27,7 @@ type Changes struct {
 	Forwarding bool
 	// Rules is set when the rules of others changed.
 	Rules bool
-	// Hooks is set when tc filters or XDP programs came or went.
+	// Hooks is set when qdiscs, tc filters or XDP programs came or went.
 	Hooks bool
 	// Unannounced is set after changes with which the kernel deletes or alters routes
 	// in silence, and when another program changed one of pccd's rules.
@@ -156,7 +156,7 @@ func (v *View) follow(m rtnl.Message) {
 	case unix.NLMSG_ERROR:
 		v.pending.Tick = true
 		v.checkLifetimes()
-	case unix.RTM_DELTFILTER, unix.RTM_NEWTFILTER, unix.RTM_DELQDISC:
+	case unix.RTM_DELTFILTER, unix.RTM_NEWTFILTER, unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
 		v.pending.Hooks = true
 	}
 }
