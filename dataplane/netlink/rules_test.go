@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -161,6 +162,40 @@ func TestRoutesThatShareANexthopKeepTheirOwnAttributes(t *testing.T) {
 		}
 		for _, mtu := range []int{1420, 1436} {
 			h.shows(fmt.Sprint("route get 2001:db8:e::1 mark ", fwmark.Oversize(mtu)), fmt.Sprint("mtu lock ", mtu))
+		}
+	})
+}
+
+func TestSteeredRoutesKeepWhatIsSetOnTheOrdinaryOnes(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		changes := steerBoth(viaA)
+		for _, prefix := range []string{"203.0.113.0/24", "2001:db8:f::/64"} {
+			changes.Steer = append(changes.Steer, policy.Route{Destination: to(prefix), Policy: color(1)})
+		}
+		h.ip("route add 203.0.113.0/24 via 10.0.2.2\nroute add 2001:db8:f::/64 via fd00:2::2 proto ra mtu 1290")
+		h.apply(changes)
+		for _, c := range []struct{ set, want string }{
+			{"mtu lock 1300 rto_min 30ms", `mtu( lock)? 1300 rto_min lock 30ms`},
+			{"mtu 9000 advmss 1000 initcwnd 20 congctl reno", `mtu( lock)? 14\d\d advmss 1000 initcwnd 20 congctl reno`},
+		} {
+			h.ip(fmt.Sprintf("route replace %s via 10.0.2.2 %s\nroute replace %s via fd00:2::2 %[2]s", prefix4, c.set, prefix6))
+			h.quiesce()
+			for tuned, other := range map[string]string{"198.51.100.7": "203.0.113.7", "2001:db8:e::7": "2001:db8:f::7"} {
+				if out := strings.Join(strings.Fields(h.ip("route get "+tuned)), " "); !regexp.MustCompile("encap.*" + c.want).MatchString(out) {
+					t.Errorf("after %s: %s", c.set, out)
+				}
+				if out := h.ip("route get " + other); regexp.MustCompile("1300|1290|rto_min|advmss").MatchString(out) {
+					t.Errorf("after %s, another prefix has: %s", c.set, out)
+				}
+			}
+			before := h.snapshot()
+			h.restart()
+			h.apply(changes)
+			h.check(h.Sweep())
+			if after := h.snapshot(); after != before {
+				t.Errorf("a restart changed\n%s\nto\n%s", before, after)
+			}
 		}
 	})
 }

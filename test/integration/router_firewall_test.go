@@ -217,6 +217,8 @@ func TestRouterServiceUnderASteeredDefault(t *testing.T) {
 	}, lab.EBPF, lab.EBPFXDP, lab.EBPFMPLS, lab.AutoSRv6, lab.KernelSRv6, lab.KernelMPLS)
 }
 
+var byteCount = regexp.MustCompile(`bytes (\d+)`)
+
 // A flowtable sends straight to the route's neighbor, in a way that changes between kernels.
 func TestRouterCarriesFlowtables(t *testing.T) {
 	t.Parallel()
@@ -235,15 +237,15 @@ func TestRouterCarriesFlowtables(t *testing.T) {
 		b.awaitTunnelDevice(t)
 		tap := b.A.Tap("to-headend", "a")
 		defer tap.Close()
+		const size = 1 << 20
 		for _, destination := range bothDestinations {
-			_, err := b.bulkTCP(destination)
+			_, err := b.TryBulkTCP(b.Source, destination, size)
 			check(t, err)
 		}
-		sent := wire(tap.Packets())
-		check(t, sent.follows(mode.ViaA().Path))
+		check(t, wire(tap.Packets()).follows(mode.ViaA().Path))
 		chain := b.Headend.NFT("list chain inet router forward")
-		if count, _ := strconv.Atoi(packetCount.FindStringSubmatch(chain)[1]); count > len(sent)/2 {
-			t.Errorf("the flowtable took too few of %d packets:\n%s", len(sent), chain)
+		if slow, _ := strconv.Atoi(byteCount.FindStringSubmatch(chain)[1]); slow > size/2 {
+			t.Errorf("the flowtable took too little of %d bytes in each family:\n%s", size, chain)
 		}
 	}, lab.AutoSRv6, lab.AutoMPLS, lab.KernelMPLS)
 }

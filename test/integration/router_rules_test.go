@@ -141,3 +141,25 @@ func TestRouterKeepsItsSourceAddress(t *testing.T) {
 		}
 	}, lab.EBPF, lab.EBPFMPLS, lab.KernelSRv6, lab.KernelMPLS)
 }
+
+func TestRouterKeepsTheMTUOfItsRoute(t *testing.T) {
+	t.Parallel()
+	lab.EachMode(t, func(t *testing.T, mode lab.Mode) {
+		b := newBench(t, mode)
+		d := b.start(steered(policyOf(100, members{onA(mode, 1, 1)})))
+		ofSize := func(size int) func() []lab.Flow {
+			return func() []lab.Flow { return withSize(b.fewFlows(), size) }
+		}
+		b.add(b.Headend, "route", "2001:db8:e::/56 via 2001:db8:b::2 mtu lock 1300", "198.18.0.0/23 via 10.0.11.2 mtu lock 1300")
+		b.awaitPath(t, ofSize(1301), lab.Lost)
+		b.awaitPath(t, ofSize(1300), mode.ViaA().Path)
+		d.AwaitProblem("XDP", mode.XDP)
+		for _, destination := range bothDestinations {
+			_, err := b.bulkTCP(destination)
+			check(t, err)
+		}
+		b.unload()
+		b.awaitPath(t, ofSize(1301), mode.ViaA().Path)
+		d.AwaitProblem("XDP", false)
+	}, lab.EBPF, lab.EBPFXDP, lab.KernelSRv6, lab.KernelMPLS)
+}

@@ -142,7 +142,7 @@ func (r Router) stackChecks() string {
 			return "strict rp_filter on " + name
 		}
 	}
-	return cmp.Or(r.TrafficControl, r.ambiguousRules())
+	return cmp.Or(r.TrafficControl, when(r.Carriers.Narrow > 0, "the mtu of a steered prefix's route"), r.ambiguousRules())
 }
 
 func (r Router) protectsOuter() bool {

@@ -1,6 +1,7 @@
 package install
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -173,8 +174,8 @@ func (j *job) groupKeys(shape plan.Shape, uses []plan.Use) (keys []plan.GroupKey
 	if len(j.uses) == 0 && !shape.Tunnel {
 		uses = append(uses, plan.Use{Table: rtnl.MainTable, Family: rtnl.Family(j.Policy.Endpoint)})
 	}
-	// In this order each source gets the same nexthops every time.
-	slices.SortStableFunc(uses, func(a, b plan.Use) int { return a.Source.Compare(b.Source) })
+	// In this order each tuning and source gets the same nexthops every time.
+	slices.SortStableFunc(uses, func(a, b plan.Use) int { return cmp.Or(a.Tuning.Compare(b.Tuning), a.Source.Compare(b.Source)) })
 	for _, use := range uses {
 		if key := shape.Group(use); !slices.Contains(keys, key) {
 			keys = append(keys, key)

@@ -34,7 +34,7 @@ func (p *Policies) Target(key policy.Key, use plan.Use) Target {
 
 // Carriers counts the installed policies by the flags of their [plan.Shape].
 type Carriers struct {
-	Tunnel, Seg6, Filtered, Reenters int
+	Tunnel, Seg6, Filtered, Reenters, Narrow int
 	// MPLS counts those on MPLS nexthops.
 	MPLS int
 }
@@ -50,11 +50,12 @@ func (c *Carriers) count(shape plan.Shape, n int) {
 	add(&c.Seg6, shape.Seg6)
 	add(&c.Filtered, shape.Filtered)
 	add(&c.Reenters, shape.Reenters)
+	add(&c.Narrow, shape.Narrow)
 }
 
 // InUse has 1 for each count above 0.
 func (c Carriers) InUse() Carriers {
-	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1), min(c.Reenters, 1), min(c.MPLS, 1)}
+	return Carriers{min(c.Tunnel, 1), min(c.Seg6, 1), min(c.Filtered, 1), min(c.Reenters, 1), min(c.Narrow, 1), min(c.MPLS, 1)}
 }
 
 // Carriers says how the installed policies are carried.

@@ -136,7 +136,8 @@ func (r *Planner) add(p *Plan, list List) {
 func (r *Planner) chooseCarrier(p *Plan, uses []Use) {
 	has := func(is func(Use) bool) bool { return slices.ContainsFunc(uses, is) }
 	filtered := has(func(u Use) bool { return u.Returns.IsRouted() })
-	p.Tunnel = p.Tunnel || p.Plain || has(func(u Use) bool { return u.InVRF }) || filtered && r.encap.Wanted != dataplane.EncapKernel
+	p.Narrow = has(func(u Use) bool { return u.Tuning.MTU != 0 && int(u.Tuning.MTU) < p.MTU })
+	p.Tunnel = p.Tunnel || p.Plain || has(func(u Use) bool { return u.InVRF || u.Tuning != Tuning{} }) || filtered && r.encap.Wanted != dataplane.EncapKernel
 	p.Filtered = filtered && !p.Tunnel && !p.Drop
 	p.Reenters = p.Plain && has(func(u Use) bool { return u.Indirect })
 	p.Unaided = !p.Tunnel && !r.encap.Ingress

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
@@ -25,6 +26,8 @@ type Shape struct {
 	Filtered bool
 	// Reenters is set when its class 0 may have to go through the stack again.
 	Reenters bool
+	// Narrow is set when a route has a lower MTU than the lists, which no program knows.
+	Narrow bool
 	// RouteMTU is that of its routes to the tunnel device.
 	RouteMTU uint32
 	// Margin is what IPv4 routes take off that.
@@ -47,7 +50,7 @@ const (
 type GroupKey struct {
 	Purpose Purpose
 	use     Use
-	// Apart is set for a further IPv6 source. Such a group shares no nexthop with the others.
+	// Apart is set for a further IPv6 source, and for a tuning. Such a group shares no nexthop with the others.
 	Apart bool
 }
 
@@ -64,6 +67,19 @@ type Use struct {
 	// Source is that of an IPv6 route. The kernel caches one for each nexthop, so
 	// routes of different sources need different nexthops.
 	Source netip.Addr
+	Tuning Tuning
+}
+
+// Tuning is what an operator has set on the ordinary route of a prefix. The kernel
+// caches it by nexthop, and only on the tunnel device has a policy nexthops of its own.
+type Tuning struct {
+	MTU     uint32
+	Options rtnl.Options
+}
+
+// Compare puts the zero value first.
+func (t Tuning) Compare(other Tuning) int {
+	return cmp.Or(cmp.Compare(t.MTU, other.MTU), cmp.Compare(t.Options, other.Options))
 }
 
 // BindingUse is that of the route of an SRv6 binding SID.
@@ -81,7 +97,7 @@ func (s Shape) Group(u Use) GroupKey {
 	case s.Tunnel || u.Binding:
 		u.Family = 0
 		u.Indirect = false
-		return GroupKey{Purpose: ForTunnel, use: u, Apart: apart}
+		return GroupKey{Purpose: ForTunnel, use: u, Apart: apart || u.Tuning != Tuning{}}
 	case s.Labelled:
 		return GroupKey{Purpose: ForKernel, use: Use{Family: u.Family, Source: u.Source}, Apart: apart}
 	}

@@ -69,6 +69,7 @@ type Route struct {
 	Metric         uint32
 	MTU            uint32
 	Nexthop        uint32
+	Options        Options
 	// Source is the preferred source address.
 	Source netip.Addr
 	Hops   []Hop
@@ -80,7 +81,7 @@ func (r Route) IsZero() bool { return r.Type == 0 }
 // Equal reports whether two routes are the same.
 func (r Route) Equal(other Route) bool {
 	return r.RouteKey == other.RouteKey && r.Type == other.Type && r.Protocol == other.Protocol &&
-		r.Metric == other.Metric && r.MTU == other.MTU && r.Nexthop == other.Nexthop &&
+		r.Metric == other.Metric && r.MTU == other.MTU && r.Options == other.Options && r.Nexthop == other.Nexthop &&
 		r.Source == other.Source && slices.EqualFunc(r.Hops, other.Hops, Hop.Equal)
 }
 
@@ -119,12 +120,7 @@ func (r Route) write(kind, flags uint16) Request {
 		b = appendUint32(b, unix.RTA_TABLE, r.Table)
 		b = appendUint32(b, unix.RTA_PRIORITY, r.Metric)
 	}
-	if r.MTU != 0 {
-		metrics := appendUint32(nil, unix.RTAX_MTU, r.MTU)
-		// IPv6 forwarding heeds only a locked MTU. For IPv4 a lock would end path MTU discovery.
-		if family == unix.AF_INET6 {
-			metrics = appendUint32(metrics, unix.RTAX_LOCK, 1<<unix.RTAX_MTU)
-		}
+	if metrics := encodeMetrics(family, r.MTU, r.Options); len(metrics) > 0 {
 		b = appendAttr(b, unix.RTA_METRICS, metrics)
 	}
 	if r.Source.IsValid() {
@@ -210,7 +206,7 @@ func (m Message) Route() (r Route, ok bool) {
 		case unix.RTA_PREFSRC:
 			r.Source = asAddr(value)
 		case unix.RTA_METRICS:
-			r.MTU = asUint32(findAttr(value, unix.RTAX_MTU))
+			r.MTU, r.Options = readMetrics(value)
 		case rtaNexthopID:
 			r.Nexthop = asUint32(value)
 		case unix.RTA_MULTIPATH:

@@ -1,8 +1,10 @@
 package steering
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -181,6 +183,8 @@ func (d *decider) intoPolicy(key rtnl.RouteKey, table uint32, into policy.Key, u
 		if key.Prefix.Addr().Is4() {
 			desired.Route.MTU -= target.Margin
 		}
+		desired.Route.MTU = min(desired.Route.MTU, cmp.Or(use.Tuning.MTU, math.MaxUint32))
+		desired.Route.Options = use.Tuning.Options
 	}
 	// The kernel deletes a policy's routes with its last link, and under drop-upon-invalid
 	// nothing may follow plain routing before pccd has acted, or while it is not running.

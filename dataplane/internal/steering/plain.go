@@ -20,6 +20,7 @@ type plain struct {
 	// source is the address that the router's own sockets get.
 	source       netip.Addr
 	returns      plan.Returns
+	tuning       plan.Tuning
 	encapsulates bool
 	links        linkList
 }
@@ -94,6 +95,10 @@ func (r *Routes) plainOf(s *steered) (p plain) {
 		return p
 	}
 	p.encapsulates = slices.ContainsFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() })
+	// What a router advertisement or DHCP gives a route describes its link, which steering leaves.
+	if protocol := routes[0].Protocol; protocol != unix.RTPROT_RA && protocol != unix.RTPROT_DHCP {
+		p.tuning = plan.Tuning{MTU: routes[0].MTU, Options: routes[0].Options}
+	}
 	p.links = linksOf(routes[0].Hops)
 	p.source = r.view.Source(routes[0], representative(key.Prefix))
 	if checked {

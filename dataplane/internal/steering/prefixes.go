@@ -29,7 +29,7 @@ func (s *steered) key() rtnl.RouteKey {
 }
 
 func (s *steered) use() plan.Use {
-	use := plan.Use{Table: s.table.number, Family: rtnl.Family(s.Prefix.Addr()), InVRF: s.table.vrf != "", Returns: s.plain.returns}
+	use := plan.Use{Table: s.table.number, Family: rtnl.Family(s.Prefix.Addr()), InVRF: s.table.vrf != "", Returns: s.plain.returns, Tuning: s.plain.tuning}
 	use.Indirect = s.plain.encapsulates || !use.InVRF && use.Table != rtnl.MainTable
 	if s.Prefix.Addr().Is6() {
 		use.Source = s.plain.source
