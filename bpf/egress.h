@@ -112,7 +112,7 @@ int pccd_egress(struct __sk_buff *skb)
 			return TC_CONTINUE;
 		offset += (srh.length + 1) * 8;
 	}
-	if (srh.next == PROTO_FRAGMENT)
+	if (srh.next == PROTO_FRAGMENT && !skb->ingress_ifindex)
 		note_outer_fragment(&packet, offset, settings);
 	if (!is_tunnel(srh.next) || !parse_skb(skb, offset, srh.next == PROTO_IPV6, &flow))
 		return TC_CONTINUE;

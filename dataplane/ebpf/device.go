@@ -94,6 +94,15 @@ func (d *Datapath) SetRouter(router Router) {
 	d.setRouterBits(objects.RouterChecks|objects.RouterReroutes|objects.RouterProtectsOuter, flags)
 }
 
+// Router returns what the programs were last told, perhaps by an earlier process.
+func (d *Datapath) Router() Router {
+	word := atomic.LoadUint32(&d.maps.settings.Router)
+	return Router{
+		Checks: word&objects.RouterChecks != 0, Reroutes: word&objects.RouterReroutes != 0,
+		ProtectsOuter: word&objects.RouterProtectsOuter != 0,
+	}
+}
+
 // setRouterBits spares the flag that a program may set meanwhile.
 func (d *Datapath) setRouterBits(mask, bits uint32) {
 	word := &d.maps.settings.Router

@@ -116,8 +116,9 @@ func (r *reconciler) attach() {
 		needs.Labelled = r.sids.LabelLinks()
 	}
 	outcome := r.attacher.Attach(needs)
-	r.conflicts.ingress = outcome.Ingress
-	r.conflicts.trafficControl = r.readTrafficControl()
+	if r.encap.XDP {
+		r.xdpLinks.Follow(r.mirror.View(), outcome.Ingress, needs.Underlay)
+	}
 	r.conflicts.stale = true
 	r.giveWay()
 	r.sysctls.SetIngress(outcome.Ingress)

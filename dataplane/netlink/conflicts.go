@@ -1,15 +1,11 @@
 package netlink
 
 import (
-	"fmt"
-	"slices"
-
+	"github.com/pccd/pccd/dataplane/ebpf"
 	"github.com/pccd/pccd/dataplane/internal/conflict"
 	"github.com/pccd/pccd/dataplane/internal/firewall"
-	"github.com/pccd/pccd/dataplane/internal/hook"
 	"github.com/pccd/pccd/dataplane/internal/install"
 	"github.com/pccd/pccd/dataplane/internal/problem"
-	"github.com/pccd/pccd/dataplane/internal/set"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
 )
@@ -17,11 +13,11 @@ import (
 // conflicts holds what the last [conflict.Verdict] depended on, where no part owns that.
 type conflicts struct {
 	firewall                    firewall.State
-	ingress                     []string
 	carriers                    install.Carriers
 	sourceTaken, outerFragments bool
-	trafficControl              string
-	stale                       bool
+	// adopted is what an earlier process told the programs.
+	adopted ebpf.Router
+	stale   bool
 }
 
 // followFirewall takes the latest reading of netfilter and IPsec.
@@ -33,32 +29,6 @@ func (d *Dataplane) followFirewall() {
 	d.parts.conflicts.firewall = state
 	d.parts.conflicts.stale = true
 	d.relay.setFirewalled(state.Prerouting != "" || state.Host != "")
-}
-
-// readTrafficControl names what XDP would bypass on the links of steered packets,
-// and on their ports.
-func (r *reconciler) readTrafficControl() string {
-	if !r.encap.XDP {
-		return ""
-	}
-	view, underlay, ingress := r.mirror.View(), r.sids.Links(), set.Of[string]{}
-	for _, name := range r.conflicts.ingress {
-		ingress.Add(name)
-	}
-	in, out := map[int]string{}, map[int]string{}
-	for _, link := range view.Links() {
-		if ingress.Has(link.Name) || ingress.Has(view.Link(link.Master).Name) {
-			in[link.Index] = link.Name
-		}
-		if slices.Contains(underlay, link.Index) || slices.Contains(underlay, link.Master) {
-			out[link.Index] = link.Name
-		}
-	}
-	found, err := hook.Others(in, out)
-	if err != nil {
-		return fmt.Sprintf("traffic control, which could not be read (%v)", err)
-	}
-	return found
 }
 
 // giveWay makes steering give way to what else runs on the router, if that has changed.
@@ -76,11 +46,17 @@ func (r *reconciler) giveWay() {
 	allRPFilter, _ := sysctl.Current{}.Read("net/ipv4/conf/all/rp_filter")
 	verdict := conflict.Router{
 		View: r.mirror.View(), SIDs: r.sids, Encap: r.encap, Firewall: c.firewall, SourceTaken: sourceTaken,
-		Carriers: carriers, Tables: r.steering.Tables(), Ingress: c.ingress, Devices: r.devices.Names(),
+		Carriers: carriers, Tables: r.steering.Tables(), Ingress: r.xdpLinks.Routed, Devices: r.devices.Names(),
 		AllRPFilter: allRPFilter != "0", OuterFragments: outerFragments, PlainLinks: r.steering.PlainLinks(),
-		TrafficControl: c.trafficControl,
+		TrafficControl: r.xdpLinks.TrafficControl, Families: r.steering.Families(),
 	}.Assess()
-	r.programs.SetRouter(verdict.Programs)
+	told := verdict.Programs
+	// These two depend on policies, and the adopted ones forward before their sources are back.
+	if !r.swept {
+		told.Checks = told.Checks || c.adopted.Checks
+		told.ProtectsOuter = told.ProtectsOuter || c.adopted.ProtectsOuter
+	}
+	r.programs.SetRouter(told)
 	for code, text := range verdict.Problems {
 		r.problems.Set(problem.Key{Code: code}, text)
 	}

@@ -98,6 +98,7 @@ func (r *reconciler) sweep() error {
 	r.policies.Sweep()
 	r.attacher.Sweep()
 	r.swept = true
+	r.conflicts.stale = true
 	r.settle()
 	r.devices.Sweep(r.nexthops.UsesLink)
 	if len(unclaimed) > 0 {

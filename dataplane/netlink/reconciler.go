@@ -23,6 +23,7 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/dataplane/internal/steering"
 	"github.com/pccd/pccd/dataplane/internal/sysctl"
+	"github.com/pccd/pccd/dataplane/internal/xdplinks"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -46,6 +47,7 @@ type reconciler struct {
 	oversize *oversize.Tables
 	steering *steering.Routes
 	attacher *attach.Attacher
+	xdpLinks xdplinks.Links
 
 	// encap is that of the settings, diverted as conflicts demand.
 	encap     features.Encap
@@ -76,6 +78,7 @@ func newReconciler(conn rtnl.Batcher, mirror *network.Mirror, programs *ebpf.Dat
 
 	r.adoptedLinks = r.nexthops.Adopt(owned.Nexthops)
 	r.adoptedLinks = slices.DeleteFunc(r.adoptedLinks, func(link int) bool { return view.Link(link).IsTunnelDevice() })
+	r.conflicts.adopted = programs.Router()
 	adoptedTables := r.fib.Adopt(owned)
 	r.attacher = attach.New(view, programs, attach.Needs{Underlay: r.adoptedLinks, Tables: adoptedTables}, r.problems, log)
 	if len(owned.Nexthops)+len(owned.Routes) > 0 {
@@ -158,8 +161,9 @@ func (r *reconciler) notice(changes network.Changes) {
 	}
 	r.steering.Notice(changes)
 	r.attacher.Notice(changes)
+	r.xdpLinks.Notice(changes)
 	routed := r.encap.XDP && len(changes.Routes) > 0 && r.mirror.View().HasPolicyRouting()
-	r.conflicts.stale = r.conflicts.stale || changes.Rules || changes.ReversePath || changes.Rerouted || routed
+	r.conflicts.stale = r.conflicts.stale || changes.Rules || changes.ReversePath || changes.Forwarding || changes.Rerouted || routed
 }
 
 // resolve brings the first SIDs up to date.

@@ -176,7 +176,7 @@ func TestSteeredRoutesKeepWhatIsSetOnTheOrdinaryOnes(t *testing.T) {
 		h.ip("route add 203.0.113.0/24 via 10.0.2.2\nroute add 2001:db8:f::/64 via fd00:2::2 proto ra mtu 1290")
 		h.apply(changes)
 		for _, c := range []struct{ set, want string }{
-			{"mtu lock 1300 rto_min 30ms", `mtu( lock)? 1300 rto_min lock 30ms`},
+			{"mtu lock 1300 rto_min 30ms", `mtu lock 1300 rto_min lock 30ms`},
 			{"mtu 9000 advmss 1000 initcwnd 20 congctl reno", `mtu( lock)? 14\d\d advmss 1000 initcwnd 20 congctl reno`},
 		} {
 			h.ip(fmt.Sprintf("route replace %s via 10.0.2.2 %s\nroute replace %s via fd00:2::2 %[2]s", prefix4, c.set, prefix6))
@@ -198,6 +198,42 @@ func TestSteeredRoutesKeepWhatIsSetOnTheOrdinaryOnes(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestMTUThatLimitsNoSteeredPacketChangesNothing(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.ip("route add " + prefix4 + " via 10.0.2.2\nroute add " + prefix6 + " via fd00:2::2")
+		h.apply(steerBoth(viaA))
+		const lookups = "route get 198.51.100.7\nroute get 2001:db8:e::7"
+		before := h.ip(lookups)
+		h.ip("route replace " + prefix4 + " via 10.0.2.2 mtu 1500\nroute replace " + prefix6 + " via fd00:2::2 mtu 1300")
+		h.quiesce()
+		if after := h.ip(lookups); after != before {
+			t.Errorf("the routes were\n%s\nand are\n%s", before, after)
+		}
+	})
+}
+
+func TestXDPStaysIdleUntilItsPoliciesAreBack(t *testing.T) {
+	h := newNamespace(t, dataplane.EncapEBPF)
+	h.settings.XDP = true
+	h.settings.Interfaces = []string{"in"}
+	if out, err := exec.Command("tc", strings.Fields("qdisc add dev a root tbf rate 1mbit burst 9000 limit 9000")...).CombinedOutput(); err != nil {
+		t.Fatalf("tc: %v: %s", err, out)
+	}
+	h.open()
+	h.apply(steerBoth(viaA))
+	h.wantProblem("tbf qdisc on a")
+	h.restart()
+	h.quiesce()
+	if !h.programs.Router().Checks {
+		t.Error("the adopted routes bypass the shaper")
+	}
+	h.check(h.Sweep())
+	if h.programs.Router().Checks {
+		t.Error("XDP is idle with no link to a first SID")
+	}
 }
 
 func (h *headend) dial(address string) net.Conn {

@@ -244,6 +244,15 @@ func TestRouterTrafficControlHolds(t *testing.T) {
 				b.awaitPath(t, flows, mode.ViaA().Path)
 			})
 		}
+		b.step("a filter on a VLAN of a listed link", func(t *testing.T) {
+			_, err := b.Headend.Exec("ip", strings.Fields("link add link to-source name tagged up type vlan id 7")...)
+			lab.Need(t, err == nil, "VLAN devices")
+			tc("qdisc add dev tagged ingress")
+			b.Headend.Run("tc", slices.Concat(strings.Fields("filter add dev tagged ingress"), drop)...)
+			d.AwaitProblem("tc filters on tagged", mode.XDP)
+			b.Headend.IP("link del tagged")
+			d.AwaitProblem("tc filters", false)
+		})
 		b.step("a shaper", func(t *testing.T) {
 			// Its bucket is too small for the larger packets.
 			tc("qdisc add dev to-a root tbf rate 1gbit burst 1000 limit 100000")

@@ -98,6 +98,9 @@ func TestRouterKeepsMulticastAndBroadcast(t *testing.T) {
 				d.Kill()
 				d.Start()
 				reachB(t)
+				if trace, _ := d.TryCommand("trace", "10.0.5.2", "239.1.1.1"); !strings.Contains(trace, "multicast") {
+					t.Errorf("trace says: %s", trace)
+				}
 				if route := b.Headend.IP("route get 203.0.113.1"); !strings.Contains(route, "encap") {
 					t.Errorf("unicast is not steered: %s", route)
 				}

@@ -37,9 +37,11 @@ type Router struct {
 	// OuterFragments is set if seg6 has sent an outer packet in fragments.
 	OuterFragments bool
 	Carriers       install.Carriers
-	// Tables have steered prefixes, and Ingress names where their traffic arrives.
-	Tables  []uint32
-	Ingress []string
+	// Tables have steered prefixes, of these Families.
+	Tables   []uint32
+	Families []uint8
+	// Ingress are the links that XDP takes packets from.
+	Ingress []int
 	// PlainLinks are those of the routes that the steered prefixes stand in for.
 	PlainLinks []int
 	// TrafficControl names a shaper or a tc filter on the way of steered packets.
@@ -138,8 +140,15 @@ func (r Router) stackChecks() string {
 		return checks
 	}
 	for _, index := range r.View.StrictLinks() {
-		if name := r.View.Link(index).Name; slices.Contains(r.Ingress, name) {
-			return "strict rp_filter on " + name
+		if slices.Contains(r.Ingress, index) {
+			return "strict rp_filter on " + r.View.Link(index).Name
+		}
+	}
+	for _, family := range r.Families {
+		for _, index := range r.Ingress {
+			if !r.View.Forwards(family, index) {
+				return "the setting that turns forwarding off for " + r.View.Link(index).Name
+			}
 		}
 	}
 	return cmp.Or(r.TrafficControl, when(r.Carriers.Narrow > 0, "the mtu of a steered prefix's route"), r.ambiguousRules())
@@ -194,6 +203,7 @@ type Network interface {
 	Link(index int) rtnl.Link
 	LinkNamed(name string) (rtnl.Link, bool)
 	StrictLinks() []int
+	Forwards(family uint8, link int) bool
 	Rules() []rtnl.Rule
 	MayEncapsulate(table uint32) bool
 }

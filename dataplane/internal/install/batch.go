@@ -175,10 +175,12 @@ func (j *job) groupKeys(shape plan.Shape, uses []plan.Use) (keys []plan.GroupKey
 		uses = append(uses, plan.Use{Table: rtnl.MainTable, Family: rtnl.Family(j.Policy.Endpoint)})
 	}
 	// In this order each tuning and source gets the same nexthops every time.
-	slices.SortStableFunc(uses, func(a, b plan.Use) int { return cmp.Or(a.Tuning.Compare(b.Tuning), a.Source.Compare(b.Source)) })
-	for _, use := range uses {
-		if key := shape.Group(use); !slices.Contains(keys, key) {
-			keys = append(keys, key)
+	slices.SortStableFunc(uses, func(a, b plan.Use) int { return cmp.Or(a.Source.Compare(b.Source), a.Tuning.Compare(b.Tuning)) })
+	for _, apart := range []bool{false, true} {
+		for _, use := range uses {
+			if key := shape.Group(use); key.Apart == apart && !slices.Contains(keys, key) {
+				keys = append(keys, key)
+			}
 		}
 	}
 	return keys

@@ -23,7 +23,7 @@ type Changes struct {
 	Addresses bool
 	// ReversePath is set when [View.StrictLinks] changed.
 	ReversePath bool
-	// Forwarding is set when [View.ForwardsEverywhere] changed.
+	// Forwarding is set when [View.Forwards] changed.
 	Forwarding bool
 	// Rules is set when the rules of others changed.
 	Rules bool
@@ -176,7 +176,7 @@ func (v *View) followLink(link rtnl.Link, deleted bool) {
 		delete(v.links, link.Index)
 		delete(v.addresses, link.Index)
 		delete(v.rpFilter, link.Index)
-		v.followForwarding(rtnl.Setting{Family: unix.AF_INET, Link: link.Index, Value: 1})
+		delete(v.notForwarding.ipv4, link.Index)
 	} else {
 		v.links[link.Index] = link
 	}

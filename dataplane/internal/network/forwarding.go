@@ -24,16 +24,16 @@ func (n *notForwarding) set(s rtnl.Setting) {
 	}
 }
 
-// ForwardsEverywhere reports whether packets of a family are forwarded from every link.
-func (v *View) ForwardsEverywhere(family uint8) bool {
+// Forwards reports whether packets of a family that arrive on a link are forwarded.
+func (v *View) Forwards(family uint8, link int) bool {
 	if family == unix.AF_INET {
-		return len(v.notForwarding.ipv4) == 0
+		return !v.notForwarding.ipv4.Has(link)
 	}
 	return !v.notForwarding.ipv6
 }
 
 func (v *View) followForwarding(s rtnl.Setting) {
-	before := v.ForwardsEverywhere(s.Family)
+	before := v.Forwards(s.Family, s.Link)
 	v.notForwarding.set(s)
-	v.pending.Forwarding = v.pending.Forwarding || v.ForwardsEverywhere(s.Family) != before
+	v.pending.Forwarding = v.pending.Forwarding || v.Forwards(s.Family, s.Link) != before
 }

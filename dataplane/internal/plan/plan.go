@@ -137,7 +137,7 @@ func (r *Planner) chooseCarrier(p *Plan, uses []Use) {
 	has := func(is func(Use) bool) bool { return slices.ContainsFunc(uses, is) }
 	filtered := has(func(u Use) bool { return u.Returns.IsRouted() })
 	p.Narrow = has(func(u Use) bool { return u.Tuning.MTU != 0 && int(u.Tuning.MTU) < p.MTU })
-	p.Tunnel = p.Tunnel || p.Plain || has(func(u Use) bool { return u.InVRF || u.Tuning != Tuning{} }) || filtered && r.encap.Wanted != dataplane.EncapKernel
+	p.Tunnel = p.Tunnel || p.Plain || p.Narrow || has(func(u Use) bool { return u.InVRF || u.Tuning.Options != "" }) || filtered && r.encap.Wanted != dataplane.EncapKernel
 	p.Filtered = filtered && !p.Tunnel && !p.Drop
 	p.Reenters = p.Plain && has(func(u Use) bool { return u.Indirect })
 	p.Unaided = !p.Tunnel && !r.encap.Ingress

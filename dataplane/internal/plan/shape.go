@@ -77,7 +77,7 @@ type Tuning struct {
 	Options rtnl.Options
 }
 
-// Compare puts the zero value first.
+// Compare orders tunings.
 func (t Tuning) Compare(other Tuning) int {
 	return cmp.Or(cmp.Compare(t.MTU, other.MTU), cmp.Compare(t.Options, other.Options))
 }

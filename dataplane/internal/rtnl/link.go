@@ -32,6 +32,8 @@ type Link struct {
 	Resolves bool
 	Address  [6]byte
 	Master   int
+	// VLANParent is the link that a VLAN lies on, if that is in this namespace.
+	VLANParent int
 	// Table is set if the link is a VRF.
 	Table uint32
 	// XDP is the ID of the attached program, or 0.
@@ -108,6 +110,9 @@ func (m Message) Link() (l Link, ok bool) {
 				l.Table = asUint32(findAttr(findAttr(value, unix.IFLA_INFO_DATA), unix.IFLA_VRF_TABLE))
 			}
 		}
+	}
+	if all := m.body[unix.SizeofIfInfomsg:]; l.Kind == "vlan" && findAttr(all, unix.IFLA_LINK_NETNSID) == nil {
+		l.VLANParent = int(asUint32(findAttr(all, unix.IFLA_LINK)))
 	}
 	return l, true
 }

@@ -8,19 +8,24 @@ type Options string
 
 const mtuLock = 1 << unix.RTAX_MTU
 
-func readMetrics(b []byte) (mtu uint32, options Options) {
-	var others []byte
+// readMetrics takes the lock of an IPv6 MTU out of the options, as encodeMetrics puts it in.
+func (r *Route) readMetrics(family uint8, b []byte) {
+	locks := asUint32(findAttr(b, unix.RTAX_LOCK))
+	r.MTU = asUint32(findAttr(b, unix.RTAX_MTU))
+	if family == unix.AF_INET6 {
+		r.MTUUnlocked = r.MTU != 0 && locks&mtuLock == 0
+		locks &^= mtuLock
+	}
+	var options []byte
+	if locks != 0 {
+		options = appendUint32(options, unix.RTAX_LOCK, locks)
+	}
 	for kind, value := range attrs(b) {
-		switch {
-		case kind == unix.RTAX_MTU:
-			mtu = asUint32(value)
-		case kind != unix.RTAX_LOCK:
-			others = appendAttr(others, kind, value)
-		case asUint32(value) != mtuLock:
-			others = appendUint32(others, kind, asUint32(value)&^mtuLock)
+		if kind != unix.RTAX_MTU && kind != unix.RTAX_LOCK {
+			options = appendAttr(options, kind, value)
 		}
 	}
-	return mtu, Options(others)
+	r.Options = Options(options)
 }
 
 func encodeMetrics(family uint8, mtu uint32, options Options) []byte {

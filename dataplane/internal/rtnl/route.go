@@ -66,10 +66,12 @@ func (h Hop) Equal(other Hop) bool { return h.Weight == other.Weight && h.SameNe
 type Route struct {
 	RouteKey
 	Type, Protocol uint8
-	Metric         uint32
-	MTU            uint32
-	Nexthop        uint32
-	Options        Options
+	// MTUUnlocked is set for an IPv6 MTU that forwarding ignores. It is never written.
+	MTUUnlocked bool
+	Metric      uint32
+	MTU         uint32
+	Nexthop     uint32
+	Options     Options
 	// Source is the preferred source address.
 	Source netip.Addr
 	Hops   []Hop
@@ -206,7 +208,7 @@ func (m Message) Route() (r Route, ok bool) {
 		case unix.RTA_PREFSRC:
 			r.Source = asAddr(value)
 		case unix.RTA_METRICS:
-			r.MTU, r.Options = readMetrics(value)
+			r.readMetrics(b[0], value)
 		case rtaNexthopID:
 			r.Nexthop = asUint32(value)
 		case unix.RTA_MULTIPATH:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -78,11 +79,13 @@ func (d *decider) isExempt(key rtnl.RouteKey, covering *steered) bool {
 	if covering == nil {
 		return false
 	}
-	if slices.Contains(fib.NotUnicast(), key.Prefix) {
+	if isNotUnicast(key.Prefix) {
 		return covering.key() != key
 	}
 	return covering.table.vrf == "" && key.Prefix.IsSingleIP() && d.exempt.anyInside(key.Prefix)
 }
+
+func isNotUnicast(prefix netip.Prefix) bool { return slices.Contains(fib.NotUnicast(), prefix) }
 
 // isLocal also finds the addresses of a VRF, whose routes are in its table.
 func (d *decider) isLocal(key rtnl.RouteKey) bool {
@@ -101,7 +104,8 @@ func (d *decider) handedBack(key rtnl.RouteKey, covering *steered, exempt bool) 
 		desired.Second = fib.NewThrow(outermost.ownTable(), key)
 	}
 	local := d.view.At(rtnl.RouteKey{Table: unix.RT_TABLE_LOCAL, Prefix: key.Prefix})
-	if (exempt || len(foreign)+len(local) > 0) && covering.table.mirrored || d.view.Encapsulates(foreign) {
+	// The programs leave multicast and broadcast alone as it is.
+	if (exempt && !isNotUnicast(key.Prefix) || len(foreign)+len(local) > 0) && covering.table.mirrored || d.view.Encapsulates(foreign) {
 		desired.Entry = fib.Entry{Kind: ebpf.Foreign}
 	}
 	return desired
@@ -154,8 +158,7 @@ func (d *decider) steered(s *steered) (fib.Desired, error) {
 	if err != nil || desired.Unchanged {
 		return desired, err
 	}
-	// Only the kernel can say whether it forwards from a packet's link.
-	desired.Entry.Mirrored = s.table.mirrored && d.view.ForwardsEverywhere(rtnl.Family(s.Prefix.Addr()))
+	desired.Entry.Mirrored = s.table.mirrored
 	// IPv4 accepts a VRF's address as a source only in the VRF's table.
 	if s.table.vrf == "" || s.Prefix.Addr().Is6() {
 		desired.Route.Source = s.plain.source

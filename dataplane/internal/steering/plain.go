@@ -95,16 +95,25 @@ func (r *Routes) plainOf(s *steered) (p plain) {
 		return p
 	}
 	p.encapsulates = slices.ContainsFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() })
-	// What a router advertisement or DHCP gives a route describes its link, which steering leaves.
-	if protocol := routes[0].Protocol; protocol != unix.RTPROT_RA && protocol != unix.RTPROT_DHCP {
-		p.tuning = plan.Tuning{MTU: routes[0].MTU, Options: routes[0].Options}
-	}
+	p.tuning = tuningOf(routes[0])
 	p.links = linksOf(routes[0].Hops)
 	p.source = r.view.Source(routes[0], representative(key.Prefix))
 	if checked {
 		p.returns = plan.ReturnsBy(slices.DeleteFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !slices.Contains(strict, h.Link) }))
 	}
 	return p
+}
+
+func tuningOf(route rtnl.Route) plan.Tuning {
+	switch {
+	case route.Protocol == unix.RTPROT_RA || route.Protocol == unix.RTPROT_DHCP:
+		// Theirs describes the link, which steering leaves.
+		return plan.Tuning{}
+	case route.MTUUnlocked:
+		// A steered route's MTU is locked, and would stop packets that this one forwards.
+		return plan.Tuning{Options: route.Options}
+	}
+	return plan.Tuning{MTU: route.MTU, Options: route.Options}
 }
 
 var globalUnicast = netip.MustParseAddr("2000::")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/pccd/pccd/dataplane/internal/fib"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 	"github.com/pccd/pccd/policy"
 )
@@ -35,6 +36,11 @@ func (r *Routes) Lookup(number uint32, addr netip.Addr) (policy.Route, error) {
 	longest := r.prefixes.covering(host)
 	if longest == nil {
 		return policy.Route{}, fmt.Errorf("no steered prefix covers %s", addr)
+	}
+	for _, prefix := range fib.NotUnicast() {
+		if prefix.Contains(addr) && longest.Prefix.Bits() < prefix.Bits() {
+			return policy.Route{}, fmt.Errorf("%s is multicast or broadcast, which %s does not steer", addr, longest.Prefix)
+		}
 	}
 	if r.decider.isExempt(host, longest) {
 		return policy.Route{}, fmt.Errorf("%s is a first SID or the address of a peer, which is never steered", addr)

@@ -54,8 +54,6 @@ func (r *Routes) Notice(changes network.Changes) {
 	}
 	if changes.Reloaded {
 		r.invalidateAll()
-	} else if changes.Forwarding {
-		r.invalidateEntries()
 	}
 	r.noticePlain(changes)
 }

@@ -25,7 +25,6 @@ type Network interface {
 	Match(table uint32, prefix netip.Prefix) []rtnl.Route
 	Source(route rtnl.Route, destination netip.Addr) netip.Addr
 	StrictLinks() []int
-	ForwardsEverywhere(family uint8) bool
 	LinkNamed(name string) (rtnl.Link, bool)
 	VRF(table uint32) (rtnl.Link, bool)
 	Inside(table uint32, prefix netip.Prefix) iter.Seq2[netip.Prefix, []rtnl.Route]
@@ -75,6 +74,7 @@ type Routes struct {
 	support       set.Of[rtnl.RouteKey]
 	plainChanges  plainChanges
 	plainLinks    plainLinks
+	families      set.Counts[uint8]
 	tablesChanged bool
 	lostBindings  []policy.Segment
 }
@@ -86,6 +86,7 @@ func New(view Network, sids FirstSIDs, policies Policies, bindings Bindings, ins
 		prefixes: newPrefixes(), exempt: &exempt{sids: sids},
 		stale: set.Of[rtnl.RouteKey]{}, support: set.Of[rtnl.RouteKey]{},
 		plainChanges: plainChanges{keys: set.Of[rtnl.RouteKey]{}}, plainLinks: plainLinks{counts: set.Counts[int]{}},
+		families: set.Counts[uint8]{},
 	}
 	r.decider = decider{
 		view: view, policies: policies, bindings: bindings, mpls: kernel.MPLS,
@@ -154,6 +155,7 @@ func (r *Routes) enterTable(s *steered) {
 		r.tablesChanged = true
 	}
 	r.prefixes.insert(s, number)
+	r.countFamily(s, 1)
 	r.setPlain(s, r.plainOf(s))
 	r.policies.AddRoute(s.Policy, s.use(), s.key())
 	r.stale.Add(s.key())
@@ -166,6 +168,7 @@ func (r *Routes) leaveTable(s *steered) {
 	}
 	r.policies.RemoveRoute(s.Policy, s.use())
 	r.setPlain(s, plain{})
+	r.countFamily(s, -1)
 	r.stale.Add(s.key())
 	r.invalidateInside(s)
 	if emptied := r.prefixes.remove(s); emptied {

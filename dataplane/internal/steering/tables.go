@@ -36,7 +36,15 @@ func (r *Routes) TableOf(number uint32, vrf string) (uint32, error) {
 // Tables returns, in order, the tables that have steered prefixes.
 func (r *Routes) Tables() []uint32 { return slices.Sorted(maps.Keys(r.prefixes.tables)) }
 
-// TakeTablesChanged reports whether Tables, or their VRFs, may have changed since the last call.
+// Families returns, in order, those of the steered prefixes.
+func (r *Routes) Families() []uint8 { return slices.Sorted(maps.Keys(r.families)) }
+
+func (r *Routes) countFamily(s *steered, n int) {
+	changed := r.families.Add(rtnl.Family(s.Prefix.Addr()), n)
+	r.tablesChanged = r.tablesChanged || changed
+}
+
+// TakeTablesChanged reports whether Tables, their VRFs or Families may have changed since the last call.
 func (r *Routes) TakeTablesChanged() bool {
 	changed := r.tablesChanged
 	r.tablesChanged = false
