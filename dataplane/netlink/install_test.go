@@ -134,6 +134,27 @@ func TestDropAndBack(t *testing.T) {
 	})
 }
 
+// The audit may find the routes gone before the RIB has said that the policy drops.
+func TestDropUponInvalidHoldsWithoutAGroup(t *testing.T) {
+	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
+		h := newHeadend(t, encap)
+		h.ip("route add " + prefix4 + " via 10.0.2.2\nroute add 2001:db8::/32 via fd00:2::2")
+		changes := steerBoth(viaA)
+		changes.Set[0].DropUponInvalid = true
+		h.apply(changes)
+		h.ip("link set dev a down")
+		if encap == dataplane.EncapEBPF {
+			h.ip("link set dev pccd0 down")
+		}
+		h.quiesce()
+		for _, destination := range []string{"198.51.100.7", "2001:db8:e::7"} {
+			if out, err := runIP("route get " + destination); err == nil {
+				t.Errorf("a packet is routed: %s", out)
+			}
+		}
+	})
+}
+
 func TestFailedPolicyKeepsItsForwarding(t *testing.T) {
 	eachEncap(t, func(t *testing.T, encap dataplane.Encap) {
 		h := newHeadend(t, encap)

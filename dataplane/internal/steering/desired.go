@@ -60,8 +60,8 @@ func (d *decider) desired(key rtnl.RouteKey) (desired fib.Desired, refusal error
 		refusal = errLocal
 	case covering != nil && covering.key() == key:
 		desired, refusal = d.steered(covering)
-		if refusal == nil {
-			return desired, nil
+		if refusal == nil || !desired.Backup.IsZero() {
+			return desired, refusal
 		}
 	}
 	if covering != nil {
@@ -174,12 +174,22 @@ func (d *decider) intoPolicy(key rtnl.RouteKey, table uint32, into policy.Key, u
 	switch {
 	case target.Pending:
 		return fib.Desired{Unchanged: true}, nil
-	case target.Group == 0:
-		return fib.Desired{}, fmt.Errorf("policy %s is not installed", into)
+	case target.Group == 0 && !target.Backup:
+		return fib.Desired{}, notInstalled(into)
 	case target.Plain && key.Table > fwmark.MaxTable:
 		return fib.Desired{}, fmt.Errorf("a policy without class 0 needs a table below %d", fwmark.MaxTable+1)
 	}
-	desired := fib.Desired{Route: fib.NewRoute(rtnl.RouteKey{Table: table, Prefix: key.Prefix}), Entry: entryFor(into, target, use)}
+	desired := fib.Desired{Entry: entryFor(into, target, use)}
+	// The kernel deletes a policy's routes with its last link, and under drop-upon-invalid
+	// nothing may follow plain routing before the RIB has acted, or while pccd is not running.
+	if target.Backup {
+		backup := rtnl.RouteKey{Table: table, Prefix: key.Prefix, Backup: true}
+		desired.Backup = rtnl.Route{RouteKey: backup, Type: unix.RTN_BLACKHOLE, Protocol: rtnl.Protocol, Metric: fib.BackupMetric}
+	}
+	if target.Group == 0 {
+		return desired, notInstalled(into)
+	}
+	desired.Route = fib.NewRoute(rtnl.RouteKey{Table: table, Prefix: key.Prefix})
 	desired.Route.Nexthop = target.Group
 	if target.Purpose == plan.ForTunnel {
 		desired.Route.MTU = target.RouteMTU
@@ -189,14 +199,10 @@ func (d *decider) intoPolicy(key rtnl.RouteKey, table uint32, into policy.Key, u
 		desired.Route.MTU = min(desired.Route.MTU, cmp.Or(use.Tuning.MTU, math.MaxUint32))
 		desired.Route.Options = use.Tuning.Options
 	}
-	// The kernel deletes a policy's routes with its last link, and under drop-upon-invalid
-	// nothing may follow plain routing before pccd has acted, or while it is not running.
-	if target.Backup {
-		backup := rtnl.RouteKey{Table: table, Prefix: key.Prefix, Backup: true}
-		desired.Backup = rtnl.Route{RouteKey: backup, Type: unix.RTN_BLACKHOLE, Protocol: rtnl.Protocol, Metric: fib.BackupMetric}
-	}
 	return desired, nil
 }
+
+func notInstalled(key policy.Key) error { return fmt.Errorf("policy %s is not installed", key) }
 
 func entryFor(into policy.Key, target install.Target, use plan.Use) fib.Entry {
 	switch {
