@@ -1,5 +1,5 @@
-// Package xdplinks knows the links whose part in the stack XDP skips, and what other
-// programs have put on them with tc.
+// Package xdplinks knows the links that XDP serves, and the shapers and tc filters
+// of others on them.
 package xdplinks
 
 import (
