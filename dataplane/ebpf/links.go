@@ -106,7 +106,7 @@ func (d *Datapath) writeLinks(entries map[objects.BPFLinkKey]objects.BPFLink) er
 // presenceBit marks the entries among the senders that only say that a link with
 // XDP is still here. A link takes its program along to another network namespace,
 // but the kernel deletes its entry, and the program then passes every frame.
-const presenceBit = 1 << 31
+const presenceBit = objects.Receiver
 
 func presenceKey(link int) uint32 { return uint32(link) | presenceBit }
 

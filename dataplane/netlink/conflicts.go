@@ -6,7 +6,6 @@ import (
 	"github.com/pccd/pccd/dataplane/internal/firewall"
 	"github.com/pccd/pccd/dataplane/internal/install"
 	"github.com/pccd/pccd/dataplane/internal/problem"
-	"github.com/pccd/pccd/dataplane/internal/sysctl"
 	"github.com/pccd/pccd/policy"
 )
 
@@ -43,11 +42,10 @@ func (r *reconciler) giveWay() {
 	c.carriers = carriers
 	c.sourceTaken = sourceTaken
 	c.outerFragments = outerFragments
-	allRPFilter, _ := sysctl.Current{}.Read("net/ipv4/conf/all/rp_filter")
 	verdict := conflict.Router{
 		View: r.mirror.View(), SIDs: r.sids, Encap: r.encap, Firewall: c.firewall, SourceTaken: sourceTaken,
 		Carriers: carriers, Tables: r.steering.Tables(), Ingress: r.xdpLinks.Routed, Devices: r.devices.Names(),
-		AllRPFilter: allRPFilter != "0", OuterFragments: outerFragments, PlainLinks: r.steering.PlainLinks(),
+		OuterFragments: outerFragments, PlainLinks: r.steering.PlainLinks(),
 		TrafficControl: r.xdpLinks.TrafficControl, Families: r.steering.Families(),
 	}.Assess()
 	told := verdict.Programs

@@ -46,8 +46,6 @@ type Router struct {
 	PlainLinks []int
 	// TrafficControl names a shaper or a tc filter on the way of steered packets.
 	TrafficControl string
-	// AllRPFilter is set if net.ipv4.conf.all.rp_filter is not 0.
-	AllRPFilter bool
 	// Devices names the tunnel devices.
 	Devices []string
 }
@@ -171,7 +169,7 @@ func (r Router) reentry(protectsOuter bool) string {
 	if what != "" && r.Firewall.Forward != "" && !accepted {
 		return fmt.Sprintf("%s pass %s as if they had arrived on pccd0p; accept that input link there", what, r.Firewall.Forward)
 	}
-	return when(r.Carriers.Reenters > 0 && r.AllRPFilter,
+	return when(r.Carriers.Reenters > 0 && r.View.FiltersAllLinks(),
 		"net.ipv4.conf.all.rp_filter drops the %s that re-enter on pccd0p; set it to 0, and set rp_filter on each link", classZero)
 }
 
@@ -203,6 +201,7 @@ type Network interface {
 	Link(index int) rtnl.Link
 	LinkNamed(name string) (rtnl.Link, bool)
 	StrictLinks() []int
+	FiltersAllLinks() bool
 	Forwards(family uint8, link int) bool
 	Rules() []rtnl.Rule
 	MayEncapsulate(table uint32) bool

@@ -8,6 +8,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/pccd/pccd/dataplane/internal/rtnl"
 )
 
 // attributes is a run of netlink attributes. One that is absent reads as empty or 0.
@@ -15,27 +17,15 @@ type attributes []byte
 
 func (a attributes) all() iter.Seq2[uint16, attributes] {
 	return func(yield func(uint16, attributes) bool) {
-		for rest := a; len(rest) >= unix.SizeofNlAttr; {
-			size := int(binary.NativeEndian.Uint16(rest))
-			if size < unix.SizeofNlAttr || size > len(rest) {
+		for kind, value := range rtnl.Attrs(a) {
+			if !yield(kind, value) {
 				return
 			}
-			if !yield(binary.NativeEndian.Uint16(rest[2:])&nl.NLA_TYPE_MASK, rest[unix.SizeofNlAttr:size]) {
-				return
-			}
-			rest = rest[min((size+3)&^3, len(rest)):]
 		}
 	}
 }
 
-func (a attributes) get(wanted uint16) attributes {
-	for kind, value := range a.all() {
-		if kind == wanted {
-			return value
-		}
-	}
-	return nil
-}
+func (a attributes) get(kind uint16) attributes { return rtnl.FindAttr(a, kind) }
 
 func (a attributes) text(kind uint16) string { return untilZero(a.get(kind)) }
 

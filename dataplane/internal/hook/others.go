@@ -44,7 +44,7 @@ func othersFilters(index int, hooks map[Direction]string) (string, error) {
 		if name == "" {
 			continue
 		}
-		filters, err := List(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}, direction)
+		filters, err := List(linkOf(index), direction)
 		if err != nil {
 			return "", err
 		}

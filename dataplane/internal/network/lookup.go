@@ -93,7 +93,7 @@ func (v *View) expand(route rtnl.Route) rtnl.Route {
 
 // Encapsulates reports whether the preferred of a prefix's routes has a tunnel.
 func (v *View) Encapsulates(routes []rtnl.Route) bool {
-	return len(routes) > 0 && slices.ContainsFunc(v.expand(routes[0]).Hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() })
+	return len(routes) > 0 && slices.ContainsFunc(v.expand(routes[0]).Hops, rtnl.Hop.Encapsulates)
 }
 
 // IsLocal reports whether an address of this machine is at the prefix.

@@ -12,6 +12,9 @@ import (
 // The caller must not change the result.
 func (v *View) StrictLinks() []int { return v.strict }
 
+// FiltersAllLinks reports whether net.ipv4.conf.all.rp_filter is on, which no link can override.
+func (v *View) FiltersAllLinks() bool { return v.rpFilter[rtnl.AllLinks] != 0 }
+
 func (v *View) findStrictLinks() (strict []int) {
 	for index, link := range v.links {
 		if v.isStrict(link) {

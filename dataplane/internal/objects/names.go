@@ -26,9 +26,9 @@ const (
 	RouterOuterFragments = uint32(BPFRouterFlagROUTER_OUTER_FRAGMENTS)
 	RouterStackLink      = uint32(BPFRouterFlagROUTER_STACK_LINK)
 
-	Pinned = uint32(BPFKeyFlagPINNED)
+	Pinned   = uint32(BPFKeyFlagPINNED)
+	Receiver = uint32(BPFKeyFlagRECEIVER)
 
-	TunnelPolicy    = uint32(BPFTunnelFlagTUNNEL_POLICY)
 	TunnelBinding   = uint32(BPFTunnelFlagTUNNEL_BINDING)
 	TunnelFragments = uint32(BPFTunnelFlagTUNNEL_FRAGMENTS)
 	TunnelOwnTable  = uint32(BPFTunnelFlagTUNNEL_OWN_TABLE)

@@ -80,7 +80,7 @@ func (l lookup) hopsTo(addr netip.Addr) []rtnl.Hop {
 	if len(routes) == 0 || routes[0].Type != unix.RTN_UNICAST {
 		return nil
 	}
-	hops := slices.DeleteFunc(routes[0].Hops, func(hop rtnl.Hop) bool { return !hop.Encap.IsZero() })
+	hops := slices.DeleteFunc(routes[0].Hops, rtnl.Hop.Encapsulates)
 	for i := range hops {
 		if !hops[i].Gateway.IsValid() {
 			hops[i].Gateway = addr

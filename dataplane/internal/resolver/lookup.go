@@ -47,7 +47,7 @@ func (r Resolution) unreachable() error {
 // isPinned reports whether the kernel's own lookup must not pick an SRv6 SID's
 // hop. Only the kernel can add the tunnel of a hop that has one.
 func (r Resolution) isPinned() bool {
-	return r.Local.Adjacency || r.Degraded && !slices.ContainsFunc(r.Hops, func(hop rtnl.Hop) bool { return !hop.Encap.IsZero() })
+	return r.Local.Adjacency || r.Degraded && !slices.ContainsFunc(r.Hops, rtnl.Hop.Encapsulates)
 }
 
 // lookup holds all that a resolution depends on, and changes none of it.

@@ -82,9 +82,10 @@ type Resolver struct {
 	addresses bart.Lite // of the SRv6 SIDs
 	// indirect are the SIDs that also depend on the routes to their gateways.
 	indirect set.Of[*firstSID]
-	// These count the hops on each link: all, those of labels, and those of SRv6 SIDs with several.
+	// These count the hops on each link: all, and those of labels.
 	links, labelLinks set.Counts[int]
-	overTunnels       int
+	// overTunnels counts the SRv6 SIDs whose route has a tunnel.
+	overTunnels int
 
 	stale     set.Of[*firstSID]
 	changes   Changes
@@ -244,7 +245,7 @@ func (r *Resolver) countLinks(segment policy.Segment, hops []rtnl.Hop, n int) {
 		}
 	}
 	count(r.links)
-	if segment.Plane() == policy.SRv6 && slices.ContainsFunc(hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() }) {
+	if segment.Plane() == policy.SRv6 && slices.ContainsFunc(hops, rtnl.Hop.Encapsulates) {
 		r.overTunnels += n
 	}
 	if segment.Plane() == policy.MPLS {

@@ -26,8 +26,8 @@ func (m Message) Address() (a Address, ok bool) {
 		return a, false
 	}
 	a = Address{Link: int(native.Uint32(b[4:])), Flags: b[2], Scope: b[3]}
-	reached := asAddr(findAttr(b[unix.SizeofIfAddrmsg:], unix.IFA_ADDRESS))
-	a.Local = asAddr(findAttr(b[unix.SizeofIfAddrmsg:], unix.IFA_LOCAL))
+	reached := asAddr(FindAttr(b[unix.SizeofIfAddrmsg:], unix.IFA_ADDRESS))
+	a.Local = asAddr(FindAttr(b[unix.SizeofIfAddrmsg:], unix.IFA_LOCAL))
 	if !a.Local.IsValid() {
 		a.Local = reached
 	}

@@ -30,8 +30,8 @@ func appendString(b []byte, kind uint16, value string) []byte {
 	return appendAttr(b, kind, append([]byte(value), 0))
 }
 
-// attrs yields the attributes in b, and stops at the first that is cut short.
-func attrs(b []byte) iter.Seq2[uint16, []byte] {
+// Attrs yields the attributes in b, and stops at the first that is cut short.
+func Attrs(b []byte) iter.Seq2[uint16, []byte] {
 	return func(yield func(uint16, []byte) bool) {
 		for len(b) >= unix.SizeofRtAttr {
 			size := int(native.Uint16(b))
@@ -46,8 +46,9 @@ func attrs(b []byte) iter.Seq2[uint16, []byte] {
 	}
 }
 
-func findAttr(b []byte, wanted uint16) []byte {
-	for kind, value := range attrs(b) {
+// FindAttr returns the first attribute of a kind, or nil.
+func FindAttr(b []byte, wanted uint16) []byte {
+	for kind, value := range Attrs(b) {
 		if kind == wanted {
 			return value
 		}

@@ -251,7 +251,7 @@ func (m Message) err() error {
 	}
 	const echoed = 4 + unix.SizeofNlMsghdr
 	if m.Type == unix.NLMSG_ERROR && m.Flags&unix.NLM_F_ACK_TLVS != 0 && len(m.body) > echoed {
-		if text := findAttr(m.body[echoed:], unix.NLMSGERR_ATTR_MSG); text != nil {
+		if text := FindAttr(m.body[echoed:], unix.NLMSGERR_ATTR_MSG); text != nil {
 			return fmt.Errorf("%s: %w", asString(text), errno)
 		}
 	}

@@ -70,8 +70,8 @@ func (e Encap) normalized() Encap {
 	if e.kind != unix.LWTUNNEL_ENCAP_IP6 {
 		return e
 	}
-	b := appendAttr(nil, ip6TunnelID, findAttr([]byte(e.attrs), ip6TunnelID))
-	return Encap{e.kind, string(appendAttr(b, ip6TunnelSource, findAttr([]byte(e.attrs), ip6TunnelSource)))}
+	b := appendAttr(nil, ip6TunnelID, FindAttr([]byte(e.attrs), ip6TunnelID))
+	return Encap{e.kind, string(appendAttr(b, ip6TunnelSource, FindAttr([]byte(e.attrs), ip6TunnelSource)))}
 }
 
 func (e Encap) append(b []byte, typeAttr, valueAttr uint16) []byte {

@@ -14,7 +14,7 @@ func (m Message) RouteLifetime() (lifetime time.Duration, expires bool) {
 	if len(m.body) < unix.SizeofRtMsg || m.body[0] != unix.AF_INET6 {
 		return 0, false
 	}
-	info := findAttr(m.body[unix.SizeofRtMsg:], unix.RTA_CACHEINFO)
+	info := FindAttr(m.body[unix.SizeofRtMsg:], unix.RTA_CACHEINFO)
 	ticks := int32(asUint32(info[min(expiresOffset, len(info)):]))
 	return time.Duration(ticks) * tick, ticks != 0
 }

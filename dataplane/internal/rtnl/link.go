@@ -82,12 +82,12 @@ func (m Message) Link() (l Link, ok bool) {
 		Ethernet: native.Uint16(m.body[2:]) == unix.ARPHRD_ETHER,
 		Resolves: flags&(unix.IFF_NOARP|unix.IFF_LOOPBACK|unix.IFF_POINTOPOINT) == 0,
 	}
-	for kind, value := range attrs(m.body[unix.SizeofIfInfomsg:]) {
+	for kind, value := range Attrs(m.body[unix.SizeofIfInfomsg:]) {
 		switch kind {
 		case unix.IFLA_IFNAME:
 			l.Name = asString(value)
 		case unix.IFLA_PROP_LIST:
-			for property, name := range attrs(value) {
+			for property, name := range Attrs(value) {
 				if property == unix.IFLA_ALT_IFNAME {
 					l.AltNames += asString(name) + "\x00"
 				}
@@ -95,7 +95,7 @@ func (m Message) Link() (l Link, ok bool) {
 		case unix.IFLA_IFALIAS:
 			l.Alias = asString(value)
 		case unix.IFLA_AF_SPEC:
-			l.readIPv6Settings(findAttr(findAttr(value, unix.AF_INET6), unix.IFLA_INET6_CONF))
+			l.readIPv6Settings(FindAttr(FindAttr(value, unix.AF_INET6), unix.IFLA_INET6_CONF))
 		case unix.IFLA_MTU:
 			l.MTU = int(asUint32(value))
 		case unix.IFLA_ADDRESS:
@@ -103,16 +103,16 @@ func (m Message) Link() (l Link, ok bool) {
 		case unix.IFLA_MASTER:
 			l.Master = int(asUint32(value))
 		case unix.IFLA_XDP:
-			l.XDP = asUint32(findAttr(value, unix.IFLA_XDP_PROG_ID))
+			l.XDP = asUint32(FindAttr(value, unix.IFLA_XDP_PROG_ID))
 		case unix.IFLA_LINKINFO:
-			l.Kind = asString(findAttr(value, unix.IFLA_INFO_KIND))
+			l.Kind = asString(FindAttr(value, unix.IFLA_INFO_KIND))
 			if l.Kind == "vrf" {
-				l.Table = asUint32(findAttr(findAttr(value, unix.IFLA_INFO_DATA), unix.IFLA_VRF_TABLE))
+				l.Table = asUint32(FindAttr(FindAttr(value, unix.IFLA_INFO_DATA), unix.IFLA_VRF_TABLE))
 			}
 		}
 	}
-	if all := m.body[unix.SizeofIfInfomsg:]; l.Kind == "vlan" && findAttr(all, unix.IFLA_LINK_NETNSID) == nil {
-		l.VLANParent = int(asUint32(findAttr(all, unix.IFLA_LINK)))
+	if all := m.body[unix.SizeofIfInfomsg:]; l.Kind == "vlan" && FindAttr(all, unix.IFLA_LINK_NETNSID) == nil {
+		l.VLANParent = int(asUint32(FindAttr(all, unix.IFLA_LINK)))
 	}
 	return l, true
 }
@@ -162,13 +162,13 @@ func (m Message) Neighbor() (n Neighbor, ok bool) {
 		return n, false
 	}
 	n.Link, n.State = int(native.Uint32(b[4:])), native.Uint16(b[8:])
-	n.Address = asAddr(findAttr(b[unix.SizeofNdMsg:], unix.NDA_DST))
-	copy(n.Hardware[:], findAttr(b[unix.SizeofNdMsg:], unix.NDA_LLADDR))
-	if protocol := findAttr(b[unix.SizeofNdMsg:], ndaProtocol); len(protocol) > 0 {
+	n.Address = asAddr(FindAttr(b[unix.SizeofNdMsg:], unix.NDA_DST))
+	copy(n.Hardware[:], FindAttr(b[unix.SizeofNdMsg:], unix.NDA_LLADDR))
+	if protocol := FindAttr(b[unix.SizeofNdMsg:], ndaProtocol); len(protocol) > 0 {
 		n.Protocol = protocol[0]
 	}
 	const extendedFlags, managed = 15, 1 // NDA_FLAGS_EXT, NTF_EXT_MANAGED
-	n.Managed = b[10]&unix.NTF_EXT_LEARNED != 0 || asUint32(findAttr(b[unix.SizeofNdMsg:], extendedFlags))&managed != 0
+	n.Managed = b[10]&unix.NTF_EXT_LEARNED != 0 || asUint32(FindAttr(b[unix.SizeofNdMsg:], extendedFlags))&managed != 0
 	return n, n.Address.IsValid()
 }
 

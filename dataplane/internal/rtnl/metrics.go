@@ -10,8 +10,8 @@ const mtuLock = 1 << unix.RTAX_MTU
 
 // readMetrics takes the lock of an IPv6 MTU out of the options, as encodeMetrics puts it in.
 func (r *Route) readMetrics(family uint8, b []byte) {
-	locks := asUint32(findAttr(b, unix.RTAX_LOCK))
-	r.MTU = asUint32(findAttr(b, unix.RTAX_MTU))
+	locks := asUint32(FindAttr(b, unix.RTAX_LOCK))
+	r.MTU = asUint32(FindAttr(b, unix.RTAX_MTU))
 	if family == unix.AF_INET6 {
 		r.MTUUnlocked = r.MTU != 0 && locks&mtuLock == 0
 		locks &^= mtuLock
@@ -20,7 +20,7 @@ func (r *Route) readMetrics(family uint8, b []byte) {
 	if locks != 0 {
 		options = appendUint32(options, unix.RTAX_LOCK, locks)
 	}
-	for kind, value := range attrs(b) {
+	for kind, value := range Attrs(b) {
 		if kind != unix.RTAX_MTU && kind != unix.RTAX_LOCK {
 			options = appendAttr(options, kind, value)
 		}
@@ -37,7 +37,7 @@ func encodeMetrics(family uint8, mtu uint32, options Options) []byte {
 	// IPv6 forwarding heeds only a locked MTU. For IPv4 a lock would end path MTU discovery.
 	if family == unix.AF_INET6 {
 		// Of two locks the kernel keeps the later.
-		b = appendUint32(b, unix.RTAX_LOCK, asUint32(findAttr(b, unix.RTAX_LOCK))|mtuLock)
+		b = appendUint32(b, unix.RTAX_LOCK, asUint32(FindAttr(b, unix.RTAX_LOCK))|mtuLock)
 	}
 	return b
 }

@@ -37,6 +37,6 @@ func (m Message) setting(kind uint16) (Setting, bool) {
 		return Setting{}, false
 	}
 	settings := m.body[sizeofNetconfmsg:]
-	link, found := findAttr(settings, netconfLink), findAttr(settings, kind)
+	link, found := FindAttr(settings, netconfLink), FindAttr(settings, kind)
 	return Setting{m.body[0], int(int32(asUint32(link))), int(int32(asUint32(found)))}, found != nil
 }

@@ -102,7 +102,7 @@ func (m Message) Nexthop() (n Nexthop, ok bool) {
 		return n, false
 	}
 	n.Family, n.Protocol = m.body[0], m.body[2]
-	for kind, value := range attrs(m.body[sizeofNhmsg:]) {
+	for kind, value := range Attrs(m.body[sizeofNhmsg:]) {
 		switch kind {
 		case unix.NHA_ID:
 			n.ID = asUint32(value)

@@ -59,6 +59,9 @@ func (h Hop) SameNextHop(other Hop) bool {
 	return h.Link == other.Link && h.Gateway == other.Gateway && h.Encap == other.Encap && slices.Equal(h.Labels, other.Labels)
 }
 
+// Encapsulates reports whether the hop has a tunnel.
+func (h Hop) Encapsulates() bool { return !h.Encap.IsZero() }
+
 // Equal reports whether two hops are the same.
 func (h Hop) Equal(other Hop) bool { return h.Weight == other.Weight && h.SameNextHop(other) }
 
@@ -197,7 +200,7 @@ func (m Message) Route() (r Route, ok bool) {
 	r.Table, r.Protocol, r.Type = uint32(b[4]), b[5], b[7]
 	var destination []byte
 	single := Hop{Weight: 1}
-	for kind, value := range attrs(b[unix.SizeofRtMsg:]) {
+	for kind, value := range Attrs(b[unix.SizeofRtMsg:]) {
 		switch kind {
 		case unix.RTA_DST:
 			destination = value
@@ -256,7 +259,7 @@ func readHops(b []byte) (hops []Hop) {
 			break
 		}
 		hop := Hop{Weight: uint32(b[3]) + 1, Link: int(native.Uint32(b[4:]))}
-		for kind, value := range attrs(b[unix.SizeofRtNexthop:size]) {
+		for kind, value := range Attrs(b[unix.SizeofRtNexthop:size]) {
 			hop.read(kind, value)
 		}
 		hops = append(hops, hop)

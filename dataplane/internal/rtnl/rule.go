@@ -92,7 +92,7 @@ func (m Message) Rule() (r Rule, ok bool) {
 	}
 	r.Family, r.tos = b[0], b[3]
 	r.flags = native.Uint32(b[8:]) & (unix.FIB_RULE_INVERT | unix.FIB_RULE_FIND_SADDR)
-	for kind, value := range attrs(b[unix.SizeofRtMsg:]) {
+	for kind, value := range Attrs(b[unix.SizeofRtMsg:]) {
 		switch kind {
 		case unix.FRA_PRIORITY:
 			r.Priority = asUint32(value)

@@ -41,13 +41,13 @@ func (e Encap) Behavior() (Behavior, bool) {
 	}
 	b := []byte(e.attrs)
 	behavior := Behavior{
-		Action:  asUint32(findAttr(b, seg6LocalAction)),
-		NextHop: asAddr(findAttr(b, seg6LocalNextHop6)),
-		Link:    int(asUint32(findAttr(b, seg6LocalOutput))),
+		Action:  asUint32(FindAttr(b, seg6LocalAction)),
+		NextHop: asAddr(FindAttr(b, seg6LocalNextHop6)),
+		Link:    int(asUint32(FindAttr(b, seg6LocalOutput))),
 	}
-	flavors := findAttr(b, seg6LocalFlavors)
-	block, csid := findAttr(flavors, flavorBlockBits), findAttr(flavors, flavorCSIDBits)
-	if asUint32(findAttr(flavors, flavorOperations))&flavorNextCSID != 0 && len(block) > 0 && len(csid) > 0 {
+	flavors := FindAttr(b, seg6LocalFlavors)
+	block, csid := FindAttr(flavors, flavorBlockBits), FindAttr(flavors, flavorCSIDBits)
+	if asUint32(FindAttr(flavors, flavorOperations))&flavorNextCSID != 0 && len(block) > 0 && len(csid) > 0 {
 		behavior.BlockBits = int(block[0])
 		behavior.CSIDBits = int(csid[0])
 	}

@@ -27,7 +27,7 @@ func TunnelSource() (netip.Addr, error) {
 	if len(replies) == 0 || len(replies[0]) < genlHeaderSize {
 		return netip.Addr{}, errors.New("the kernel did not say its tunnel source")
 	}
-	return asAddr(findAttr(replies[0][genlHeaderSize:], seg6Address)), nil
+	return asAddr(FindAttr(replies[0][genlHeaderSize:], seg6Address)), nil
 }
 
 // SetTunnelSource sets what [TunnelSource] returns.

@@ -94,7 +94,7 @@ func (r *Routes) plainOf(s *steered) (p plain) {
 		}
 		return p
 	}
-	p.encapsulates = slices.ContainsFunc(routes[0].Hops, func(h rtnl.Hop) bool { return !h.Encap.IsZero() })
+	p.encapsulates = slices.ContainsFunc(routes[0].Hops, rtnl.Hop.Encapsulates)
 	p.tuning = tuningOf(routes[0])
 	p.links = linksOf(routes[0].Hops)
 	p.source = r.view.Source(routes[0], representative(key.Prefix))

@@ -9,7 +9,6 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/pccd/pccd/dataplane"
 	"github.com/pccd/pccd/dataplane/internal/features"
 	"github.com/pccd/pccd/dataplane/internal/rtnl"
 )
@@ -21,7 +20,7 @@ const tunnelSource = "tunsrc"
 // wantedSource does not ask whether seg6 is in use now. A conflict ends that
 // use, and must still be watched.
 func wantedSource(encap features.Encap) netip.Addr {
-	if encap.Seg6 && encap.Wanted != dataplane.EncapEBPF && encap.Source.Is6() {
+	if encap.MayUseSeg6() {
 		return encap.Source
 	}
 	return netip.Addr{}
